@@ -169,8 +169,7 @@ def as_call(
 
 
 def _split(tree: Any, is_input: Callable[[Any], bool]) -> tuple[Skeleton, list[Any]]:
-    # A callable pytree is a function too: its code may read more than its leaves.
-    leaves, treedef = jax.tree.flatten(tree, is_leaf=callable)
+    leaves, treedef = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Traced))
     data = []
     for i, leaf in enumerate(leaves):
         if is_input(leaf):

@@ -58,8 +58,7 @@ def run_on(captured: Objective, function: Callable[..., Any], *arguments: Any) -
         # A kept formula has lost its custom rules, and could not say that it has no derivative.
         traced = trace(lambda: function(*arguments))
         return run_traced(without_derivatives(traced), is_final=True)
-    constant = jax.tree.map(without_derivatives, arguments, is_leaf=callable)
-    return compile_once(function)(*constant)
+    return compile_once(function)(*without_derivatives(arguments))
 
 
 def filled(result: Result, errors: Uncertainty) -> Result:

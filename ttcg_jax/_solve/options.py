@@ -1,6 +1,7 @@
 """Checking a user's options, and turning them into a solver."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -83,12 +84,17 @@ def check_options(
         max_evals = DEFAULT_MAX_EVALS
     return Options(
         dataclasses.replace(method, _rule=None),
-        method._rule,
-        preconditioner,
+        _as_leaf(method._rule),
+        _as_leaf(preconditioner),
         tolerances,
         _as_cap("max_iter", max_iter, least=0),
         _as_cap("max_evals", max_evals, least=1),
     )
+
+
+def _as_leaf(function: Any) -> Any:
+    """A callable pytree must stay whole: its code may read more than its leaves."""
+    return function if jax.tree_util.all_leaves([function]) else functools.partial(function)
 
 
 def _as_cap(name: str, cap: Any, least: int) -> Any:

@@ -198,7 +198,7 @@ def test_a_traced_result_prints_but_has_no_message():
         ({"jac": True}, TypeError, r"\(value, gradient\)"),
         ({"jac": "2-point"}, ValueError, "scipy_method"),
         ({"jac": lambda x: x[:1]}, ValueError, "gradient from jac.*shapes of x0"),
-        ({"x0": {"w": X0, "act": jnp.tanh}}, TypeError, r"x0\['act'\].*Partition"),
+        ({"x0": {"act": jnp.tanh}}, ValueError, "x0 holds no numbers.*register_dataclass"),
         ({"x0": np.zeros(0)}, ValueError, "no numbers"),
         ({"x0": np.zeros(2, np.float16)}, TypeError, "float32"),
         ({"method": "hager_zang"}, ValueError, "hager_zhang"),

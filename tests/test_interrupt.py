@@ -11,7 +11,7 @@ from hard_cases import rosenbrock
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ttcg_jax import minimize, multistart
-from ttcg_jax._solve import legs
+from ttcg_jax._solve.running import legs
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (5, 4))
 CAP = 400

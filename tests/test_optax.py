@@ -350,7 +350,7 @@ def test_called_like_adam_it_shows_the_right_call():
         (lambda: ttcg(phi1=0.2), "jameel_abdullah"),
         (lambda: ttcg("jameel_abdullah", phi1=optax.constant_schedule(1)), "inject_hyperparams"),
         (lambda: optax.inject_hyperparams(ttcg)(memory_size=3).init(START), "static_args"),
-        (lambda: ttcg().init({"f": jnp.tanh}), "Partition the model"),
+        (lambda: ttcg().init({"f": jnp.tanh}), "holds no numbers"),
         (lambda: cached_step(ttcg("fr"), valley, START, PLAIN.init(START)), r"init\(params\)"),
     ],
 )

@@ -11,12 +11,12 @@ import pytest
 from compilations import compilations
 from jax import lax
 from numpy.testing import assert_allclose
+from ttcg_jax._solve.formula import part
+from ttcg_jax._solve.tracing import trace
 
 from ttcg_jax import methods, minimize, multistart
 from ttcg_jax._solve import compiled
-from ttcg_jax._solve.compiled import Static, compile_once
-from ttcg_jax._solve.formula import part
-from ttcg_jax._solve.tracing import trace
+from ttcg_jax._solve.compiling.programs import Static, compile_once
 
 ZERO = np.zeros(3)
 QUICK = {"method": "prp", "gtol": 1e-8}

@@ -19,7 +19,7 @@ PUBLIC = {
             fun x0 args method line_search restart gtol max_iter max_evals has_aux jac bounds
             preconditioner history callback progress * gtol_l2 gtol_rel ftol xtol x_scale hess_inv
         """,
-        "multistart": f"fun starts args * batched_args {BATCH}",
+        "multistart": f"fun starts args * batched_args {BATCH}".replace("**", "batched_x0 **"),
         "sweep": f"fun x0 args method * grid batched_x0 batched_args sizes {BATCH}",
         "sweep_sizes": f"fun x0 sizes args * batched_args {BATCH}",
         "ttcg": """
@@ -86,7 +86,7 @@ PUBLIC = {
 
 # A part of the package imports only itself and the layers before its own.
 LAYERS = [
-    {"_core", "_checks", "_names", "_plots"},
+    {"_core", "_checks", "_moved", "_names", "_plots", "_threads"},
     {"line_searches", "restarts", "problems"},
     {"methods"},
     {"_solve"},

@@ -11,15 +11,15 @@ from hypothesis import strategies as st
 from numpy.linalg import norm
 
 from ttcg_jax import methods, restarts
-from ttcg_jax._core.arrays.layout import Layout
-from ttcg_jax._core.arrays.metrics import initial_metric
-from ttcg_jax._core.arrays.metrics.interface import Cue, Pair
-from ttcg_jax._core.arrays.reduce import as_products, product_terms
-from ttcg_jax._core.arrays.update import redirect
-from ttcg_jax._core.arrays.vector import Vector
-from ttcg_jax._core.scalars import turning
-from ttcg_jax._core.scalars.records import initial_heading
-from ttcg_jax._solve.options import check_options, make_solver
+from ttcg_jax._core.descent import direction
+from ttcg_jax._core.descent.reading import as_products, product_terms
+from ttcg_jax._core.descent.start import MOST_GROWTH, first_heading
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.metrics import new_metric
+from ttcg_jax._core.metrics.interface import Cue, Pair
+from ttcg_jax._core.vector import Vector
+from ttcg_jax._solve.arguments.options import check_options
+from ttcg_jax._solve.running.problem import make_solver
 
 N = 7
 
@@ -199,7 +199,7 @@ def measured(solver, metric, v, unit=1.0, kept=None, length_squared=0.0):
     """The metric that has seen the step, the step as a pair, and its products."""
     pair = Pair(*(vector(unit * array) for array in (v.s, v.g, v.g0, v.y, v.d)))
     no = jnp.asarray(False)
-    metric, view = metric.observe(solver, Cue(lambda: pair, no, no, jnp.int32(0)))
+    metric, view = metric.observe(solver, Cue(lambda: pair, no, jnp.int32(0)))
     terms = product_terms(solver, pair, view, kept)
     found = {name: term.sum() for name, term in terms.items()}
     p, with_kept = as_products(found, jnp.float64(unit), length_squared)
@@ -220,14 +220,12 @@ class Walk:
 
     def __init__(self, method, g0, restart="never", preconditioner="identity", unit=1.0):
         options = check_options(method, restart=restart, preconditioner=preconditioner)
-        self.solver = make_solver(options, Layout.of(g0), is_stepwise=True)
+        self.solver = make_solver(options, Layout.of(g0))
         zeros, self.unit = vector(0 * g0), unit
-        self.heading, self.metric = initial_heading(self.solver), initial_metric(self.solver, zeros)
+        self.heading, self.metric = first_heading(self.solver), new_metric(self.solver, zeros)
         self.kept = (zeros, zeros) if self.solver.method._keeps else None
         if self.solver.learns_diagonal:  # a diagonal that stays as the test sets it
             self.metric = self.metric._replace(evidence=None)
-        if self.solver.memory == "full":
-            self.metric = self.metric._replace(factor=jnp.eye(N))
         self.g, self.d = g0, -g0
         if callable(preconditioner) or self.solver.memory == "full":
             self.turn(Step(0 * g0, g0, g0, 0 * g0, 0.0, 0.0), fresh=True)
@@ -236,10 +234,12 @@ class Walk:
         solver, unit, fresh = self.solver, self.unit, jnp.asarray(fresh)
         length_squared = self.heading.length_squared
         metric, pair, p, kept = measured(solver, self.metric, v, unit, self.kept, length_squared)
-        move = turning.Move(p, kept, jnp.float64(v.alpha / unit), fresh, fresh, jnp.float64(1))
-        turn, self.heading, self.slope, _ = turning.turn(solver, self.heading, move)
-        self.metric, d, self.kept = redirect(solver, metric, pair, self.kept, turn)
-        self.g, self.d, self.restarted = v.g, np.asarray(d.blocks[0]) / unit, bool(turn.restarted)
+        step = direction.Step(True, jnp.float64(1), jnp.float64(v.df * unit), p, kept)
+        alpha = jnp.float64(v.alpha / unit)
+        turn, self.heading, _ = direction.turn_by(solver, self.heading, step, alpha, MOST_GROWTH, fresh)
+        self.metric, d, self.kept = direction.direction(solver, metric, self.kept, pair, turn)
+        self.slope = turn.slope
+        self.g, self.d, self.restarted = v.g, np.asarray(d.blocks[0]) / unit, bool(turn.restarts)
         return self.d
 
     def take(self, count, seed=0):

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ttcg_jax import Status, minimize
-from ttcg_jax._solve import listener
+from ttcg_jax._solve.running import listener
 
 X0 = np.array([-1.2, 1.0, -1.2, 1.0])
 ROWS = 300

@@ -3,15 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ttcg_jax import line_searches, methods, restarts
+from ttcg_jax import _moved, line_searches, methods, restarts
 from ttcg_jax._batch import BatchResult, SweepResult, multistart, sweep, sweep_sizes
 from ttcg_jax._core.status import Status
 from ttcg_jax._numpyro import numpyro_optimizer
 from ttcg_jax._scipy import scipy_method
-from ttcg_jax._solve.history import History
 from ttcg_jax._solve.minimize import minimize
-from ttcg_jax._solve.result import Result
-from ttcg_jax._solve.watch import Iterate
+from ttcg_jax._solve.results.history import History
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running.watch import Iterate
 
 if TYPE_CHECKING:
     from ttcg_jax import problems
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from ttcg_jax._compare.comparison import Comparison
     from ttcg_jax._optax import scale_by_ttcg, ttcg, upgrade_state
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+
+_moved.keep_old_names()
 
 __all__ = [
     "BatchResult",

@@ -1,6 +1,7 @@
 """Checks of a user's numbers and pytrees, which may be traced."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,11 @@ import numpy as np
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def plain_key(entry: Any) -> Any:
+    """The key, name or index of one step of a path into a pytree."""
+    return next(getattr(entry, name) for name in ("key", "name", "idx") if hasattr(entry, name))
 
 
 def check_number(
@@ -54,3 +60,12 @@ def check_like(what: str, tree: Any, like: Any) -> None:
             f"{what} must have the structure and shapes of x0, {jax.tree.map(jnp.shape, like)}, "
             f"but it has {jax.tree.map(jnp.shape, tree)}."
         ) from None
+
+
+def device_memory() -> float:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows does not say
+        return 2**38

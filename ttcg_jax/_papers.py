@@ -8,8 +8,8 @@ import dataclasses
 from collections.abc import Mapping
 
 from ttcg_jax import methods
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._solve.options import as_method
+from ttcg_jax._core.method import Method
+from ttcg_jax._solve.arguments.options import as_method
 
 _HUNDREDS = tuple(range(100, 1001, 100))
 

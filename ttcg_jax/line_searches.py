@@ -12,8 +12,8 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from ttcg_jax import _checks
-from ttcg_jax._core.scalars import search as _search
-from ttcg_jax._core.scalars.search import LineSearch
+from ttcg_jax._core.method import search as _search
+from ttcg_jax._core.method.search import LineSearch
 
 __all__ = [
     "LineSearch",

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from jax.typing import ArrayLike
 
 from ttcg_jax import _checks
-from ttcg_jax._core.scalars import restart as _restart
-from ttcg_jax._core.scalars.restart import Restart
+from ttcg_jax._core.method import restart as _restart
+from ttcg_jax._core.method.restart import Restart
 
 __all__ = ["Restart", "any_of", "luksan", "never", "periodic", "powell"]
 

@@ -1,7 +1,7 @@
 """Checking a batch's arguments, and parting what is shared from what each member brings."""
 
 import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +9,31 @@ import numpy as np
 
 from ttcg_jax import _checks
 from ttcg_jax._batch.members import Members, Task
-from ttcg_jax._batch.schedule import Schedule
-from ttcg_jax._core.arrays.layout import as_parameters
-from ttcg_jax._solve.bounds import check_bounds
-from ttcg_jax._solve.hessian import check_request
-from ttcg_jax._solve.history import count_rows
+from ttcg_jax._batch.schedule import Wishes
+from ttcg_jax._solve.arguments.objective import Given, as_array, check_objective
+from ttcg_jax._solve.arguments.options import check_options
+from ttcg_jax._solve.arguments.per_leaf import check_bounds, check_scale
+from ttcg_jax._solve.arguments.unknowns import Riders, parted
+from ttcg_jax._solve.derivatives.errors import check_request
 from ttcg_jax._solve.minimize import minimize
-from ttcg_jax._solve.objective import check_objective
-from ttcg_jax._solve.options import check_options
-from ttcg_jax._solve.result import Result
-from ttcg_jax._solve.scale import check_scale
-from ttcg_jax._solve.watch import Watching
+from ttcg_jax._solve.results.history import count_rows
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running.watch import Watching
 
 _OPTIONS = [*inspect.signature(minimize).parameters][3:]
 
 
-def check_schedule(batch_size: Any, mesh: Any, progress: Any) -> Schedule:
+class Request(NamedTuple):
+    """A batch, checked but not yet traced."""
+
+    given: Given  # with None for the args that the members bring
+    riders: Riders
+    shared: Task  # without its objective
+    members: Members
+    wants_errors: bool
+
+
+def check_wishes(batch_size: Any, mesh: Any, progress: Any) -> Wishes:
     if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
         raise ValueError(
             f"batch_size must be None or a plain integer, 1 or more, but it is {batch_size!r}. It "
@@ -34,7 +43,7 @@ def check_schedule(batch_size: Any, mesh: Any, progress: Any) -> Schedule:
         raise TypeError(
             f"mesh must be a mesh, such as jax.make_mesh((2,), ('batch',)), but it is {mesh!r}."
         )
-    return Schedule(None if batch_size is None else int(batch_size), mesh, bool(progress))
+    return Wishes(None if batch_size is None else int(batch_size), mesh, bool(progress))
 
 
 def check_batch(
@@ -45,7 +54,7 @@ def check_batch(
     starts_name: str | None,
     batched_args: Any,
     sizes: Any,
-) -> tuple[Task, Members]:
+) -> Request:
     """`starts_name` is what the caller calls a batched `x0`; None if there is just one start."""
     options = dict(options)
     if unknown := options.keys() - _OPTIONS:
@@ -56,16 +65,20 @@ def check_batch(
         raise TypeError("A batch cannot continue a result. Start it from result.x.")
     objective = check_objective(fun, args, options.pop("has_aux", False), options.pop("jac", None))
     flags = _as_flags(batched_args, len(objective.args))
-    own_args = {i: arg for i, arg in enumerate(objective.args) if flags[i]}
+    own_args = {i: jax.tree.map(as_array, arg) for i, arg in enumerate(objective.args) if flags[i]}
     objective = objective._replace(
         args=tuple(None if i in own_args else arg for i, arg in enumerate(objective.args))
     )
 
-    x0 = one_start = as_parameters(x0, starts_name or "x0")
+    x0, riders = parted(x0, starts_name or "x0")
+    arrays = {
+        i: leaf for i, leaf in riders.leaves.items() if isinstance(leaf, jax.Array | np.ndarray)
+    }
+    one_start, own_riders = x0, arrays if starts_name else {}
     named = {f"args[{i}]": arg for i, arg in own_args.items()}
     if sizes is not None:
         sizes = named["sizes"] = _check_sizes(sizes, x0)
-    _check_lengths(({starts_name: x0} if starts_name else {}) | named)
+    _check_lengths(({starts_name: Riders(own_riders).onto(x0)} if starts_name else {}) | named)
     if starts_name:
         one_start = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape[1:]), x0)
 
@@ -74,13 +87,10 @@ def check_batch(
     wants_errors = check_request(options.pop("hess_inv", False), one_start)
     history = options.pop("history", False)
     checked = check_options(**options)
-    rows = count_rows(history, checked)
-    watching = Watching(ticket=None, rows=rows, calls_back=False, shows_progress=False)
-    start = None if starts_name else x0
-    shared = Task(
-        objective, start, checked, bounds, watching if rows else None, scale, wants_errors
-    )
-    return shared, Members(x0 if starts_name else None, own_args, sizes, {})
+    watching = Watching(rows=count_rows(history, checked))
+    shared = Task(None, None if starts_name else x0, checked, bounds, scale, watching)  # type: ignore[arg-type]
+    members = Members(x0 if starts_name else None, own_args, own_riders, sizes)
+    return Request(objective, riders, shared, members, wants_errors)
 
 
 def _as_flags(batched_args: Any, count: int) -> list[bool]:

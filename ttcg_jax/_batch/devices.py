@@ -23,8 +23,18 @@ def mesh_of(members: Any) -> Any:
     return None
 
 
+def on_this_host(count: int, mesh: Any) -> int:
+    """How many of `count` members this process solves, with those that fill the gaps."""
+    if mesh is None:
+        return count
+    local = len(mesh.local_devices) if isinstance(mesh, jax.sharding.Mesh) else mesh.size
+    return -(-count // mesh.size) * local
+
+
 def spread(solve: Callable[[Members], Any], members: Members, mesh: Any) -> Any:
-    """`solve(members)`, with the rows split evenly among all the devices of `mesh`."""
+    """`solve(members)`, with the rows split evenly among all the devices of `mesh`, if any."""
+    if mesh is None:
+        return solve(members)
     count, shortfall = members.length, -members.length % mesh.size
     if shortfall:
         members = members.take(jnp.arange(count + shortfall))

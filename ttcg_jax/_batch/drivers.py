@@ -6,11 +6,11 @@ from typing import Any
 from jax.sharding import Mesh
 
 from ttcg_jax._batch import grid as grids
-from ttcg_jax._batch.arguments import check_batch, check_schedule
+from ttcg_jax._batch.arguments import check_batch, check_wishes
+from ttcg_jax._batch.batch import solve_all
 from ttcg_jax._batch.members import Members
 from ttcg_jax._batch.results import BatchResult, SweepResult
-from ttcg_jax._batch.schedule import solve_all
-from ttcg_jax._core.scalars.method import Method
+from ttcg_jax._core.method import Method
 
 
 def multistart(
@@ -22,6 +22,7 @@ def multistart(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    batched_x0: bool = True,
     **options: Any,
 ) -> BatchResult:
     """Minimize from many starts, or fit many data sets, in one compiled program.
@@ -34,20 +35,28 @@ def multistart(
         args: A tuple of further arguments. Anything else is one argument.
         batched_args: Which of `args` also lead with the batch axis: True for all, or a flag for
             each. The others are shared.
-        batch_size: How many members run at once on each device. One that finishes gives its place
-            to one that waits, so this bounds the working memory and no member holds up the rest.
-            None is all of them; but on a CPU, a large batch runs a few hundred at a time.
+        batch_size: The most members that run at once on each device. One that finishes gives its
+            place to one that waits, so this bounds the working memory. None is all of them on an
+            accelerator; a CPU chooses by the objective's cost.
         mesh: Split the members among all the devices of this mesh. By default, the mesh over which
             the batch axis is already sharded, if there is one.
         progress: Show a bar that counts finished members.
+        batched_x0: False if `starts` is one start, which every data set shares.
         **options: Those of `minimize`, less `callback`. They are the same for every member.
 
     Returns:
         Every member's result, and the best.
     """
-    plan = check_schedule(batch_size, mesh, progress)
-    shared, members = check_batch(fun, starts, args, options, "starts", batched_args, None)
-    return BatchResult(solve_all(shared, members, None, (members.length,), plan))
+    wishes = check_wishes(batch_size, mesh, progress)
+    request = check_batch(
+        fun, starts, args, options, "starts" if batched_x0 else None, batched_args, None
+    )
+    if not (count := request.members.length):
+        raise ValueError(
+            "With batched_x0=False the members differ only in their args, but none is batched. "
+            "Pass batched_args=True, or a flag for each."
+        )
+    return BatchResult(solve_all(request, None, (count,), wishes))
 
 
 def sweep_sizes(
@@ -83,9 +92,11 @@ def sweep_sizes(
     """
     if sizes is None:
         raise TypeError("sizes must give each row's number of unknowns. Without, use multistart.")
-    plan = check_schedule(batch_size, mesh, progress)
-    shared, members = check_batch(fun, x0, args, options, "x0", batched_args, sizes)
-    return BatchResult(solve_all(shared, members, None, (members.length,), plan), members.size)
+    wishes = check_wishes(batch_size, mesh, progress)
+    request = check_batch(fun, x0, args, options, "x0", batched_args, sizes)
+    return BatchResult(
+        solve_all(request, None, (request.members.length,), wishes), request.members.size
+    )
 
 
 def sweep(
@@ -124,12 +135,13 @@ def sweep(
     Returns:
         The result in every cell, and the best cell.
     """
-    plan = check_schedule(batch_size, mesh, progress)
+    wishes = check_wishes(batch_size, mesh, progress)
     name = "x0" if batched_x0 or sizes is not None else None
     options = {**options, "method": method}
-    shared, members = check_batch(fun, x0, args, options, name, batched_args, sizes)
-    axes = grids.check_grid(grid, shared.options.method)
-    cells = Members(None, {}, None, grids.cells(axes, shared.options.method))
+    request = check_batch(fun, x0, args, options, name, batched_args, sizes)
+    members, method = request.members, request.shared.options.method
+    axes = grids.check_grid(grid, method)
+    cells = Members(numbers=grids.cells(axes, method))
     shape = tuple(map(len, axes.values())) + ((members.length,) if members.length else ())
-    results = solve_all(shared, members, cells, shape, plan)
+    results = solve_all(request, cells, shape, wishes)
     return SweepResult(results, members.size, tuple(axes.values()), tuple(axes))

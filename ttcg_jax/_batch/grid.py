@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttcg_jax import _checks, line_searches, restarts
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.restart import AnyOf, Restart
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.restart import AnyOf, Restart
 from ttcg_jax._names import look_up
 
 # Which part of a method holds a number, and the number's name there.

@@ -12,10 +12,10 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 
 from ttcg_jax import _checks, _plots
-from ttcg_jax._core.scalars.search import static
+from ttcg_jax._core.method.search import static
 from ttcg_jax._core.status import Status
-from ttcg_jax._solve.result import Result
-from ttcg_jax._solve.serialization import serializable
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.results.serialization import serializable
 
 if TYPE_CHECKING:
     import pandas
@@ -46,7 +46,12 @@ class BatchResult:
     @property
     def best(self) -> Result:
         """The result of member `best_index`, which need not be a success."""
-        return _row(self.results, self.best_index)
+        leaves, treedef = jax.tree.flatten(self.results)
+        arrays = {
+            i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray)
+        }
+        rows = _row(arrays, self.best_index)
+        return treedef.unflatten(rows.get(i, leaf) for i, leaf in enumerate(leaves))
 
     def to_pandas(self) -> pandas.DataFrame:
         """A row for each: member, n (with sizes), success, status, nit, nfev, fun, grad_norm."""
@@ -175,7 +180,7 @@ def _lowest(values: Array) -> Array:
 
 
 @jax.jit
-def _row(results: Result, index: Array) -> Result:
+def _row(arrays: Any, index: Array) -> Any:
     def pick(leaf: Array) -> Array:
         if not any(jax.typeof(leaf).sharding.spec):
             return leaf[index]
@@ -183,4 +188,4 @@ def _row(results: Result, index: Array) -> Result:
         rows = lax.broadcasted_iota(index.dtype, leaf.shape, 0)
         return jnp.sum(leaf, axis=0, dtype=leaf.dtype, where=rows == index)
 
-    return jax.tree.map(pick, results)
+    return jax.tree.map(pick, arrays)

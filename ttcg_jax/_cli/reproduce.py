@@ -13,11 +13,11 @@ from ttcg_jax._compare.plan import Case, list_cases
 from ttcg_jax._compare.rows import Row
 from ttcg_jax._compare.runner import run_all
 from ttcg_jax._compare.table import Table, read_table
-from ttcg_jax._core.scalars.method import Method
+from ttcg_jax._core.method import Method
 from ttcg_jax._names import look_up
 from ttcg_jax._papers import PAPERS, Paper
 from ttcg_jax._plots import _pyplot
-from ttcg_jax._solve.options import check_options
+from ttcg_jax._solve.arguments.options import check_options
 
 _QUICK_PROBLEMS = 8
 

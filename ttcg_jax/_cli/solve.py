@@ -9,8 +9,8 @@ import jax
 from ttcg_jax import problems
 from ttcg_jax._cli import memory, options
 from ttcg_jax._core.status import Status
+from ttcg_jax._solve.arguments.options import check_options
 from ttcg_jax._solve.minimize import minimize
-from ttcg_jax._solve.options import check_options
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:

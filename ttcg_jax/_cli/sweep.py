@@ -15,7 +15,7 @@ from ttcg_jax._batch.grid import check_grid
 from ttcg_jax._batch.results import Scores, tidy_columns
 from ttcg_jax._cli import memory, options
 from ttcg_jax._names import look_up
-from ttcg_jax._solve.options import check_options
+from ttcg_jax._solve.arguments.options import check_options
 from ttcg_jax.problems._problem import check_size
 
 _PHI_GRID = ("phi1=0:1:11", "phi2=0:1:11")

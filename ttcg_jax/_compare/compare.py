@@ -11,10 +11,10 @@ from jax.typing import DTypeLike
 from ttcg_jax._compare.comparison import Comparison
 from ttcg_jax._compare.plan import label_methods, list_cases
 from ttcg_jax._compare.runner import run_all
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.restart import Restart
-from ttcg_jax._core.scalars.search import LineSearch
-from ttcg_jax._solve.options import check_options
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.restart import Restart
+from ttcg_jax._core.method.search import LineSearch
+from ttcg_jax._solve.arguments.options import check_options
 from ttcg_jax.problems import Problem
 
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttcg_jax._core.scalars.rule import Products, Terms
-from ttcg_jax._solve.options import Options
+from ttcg_jax._core.method.rule import Products, Terms
+from ttcg_jax._solve.arguments.options import Options
 
 
 def merge_rules(methods: Mapping[str, Options], dtype: Any) -> dict[str, Options]:

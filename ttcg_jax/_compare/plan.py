@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ttcg_jax import problems as catalogue
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._solve.options import as_method
+from ttcg_jax._core.method import Method
+from ttcg_jax._solve.arguments.options import as_method
 from ttcg_jax.problems import Problem
 
 # Up to this length, padding costs less than another compilation would.

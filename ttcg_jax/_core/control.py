@@ -6,14 +6,37 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from ttcg_jax._core import manual_axes
 
 T = TypeVar("T")
 
+# XLA computes a stack of up to so many scalars in one kernel.
+_LONGEST_STACK = 8
+
+
+def where(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where`, for a scalar condition and one dtype. It traces several times as fast."""
+    if isinstance(condition, bool | np.bool_):
+        return if_true if condition else if_false
+    like = if_true if hasattr(if_true, "dtype") else if_false
+    cases = (a if hasattr(a, "dtype") else np.asarray(a, like.dtype) for a in (if_true, if_false))
+    return lax.select(condition, *cases)
+
 
 def select(condition: Array | bool, if_true: T, if_false: T) -> T:
-    """`jnp.where` with a scalar condition, over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    """`where`, over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
+
+
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The code of the first case that holds."""
+    code = np.int32(otherwise) if isinstance(otherwise, int) else otherwise
+    for holds, its_code in reversed(cases):
+        code = where(holds, np.int32(its_code) if isinstance(its_code, int) else its_code, code)
+    return code  # type: ignore[return-value]
 
 
 @jax.custom_batching.custom_vmap
@@ -31,59 +54,83 @@ def _any_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array,
     return any_member(jnp.any(flag)), False
 
 
-def rarely(needed: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)`, which must itself change nothing unless it is `needed`.
+def select_members(goes_on: Array, after: T, before: T) -> T:
+    """`after`, in a loop that `goes_on`; but `before` for each member of a batch that does not."""
+
+    @jax.custom_batching.custom_vmap
+    def chosen(goes_on: Array, after: T, before: T) -> T:
+        return after
+
+    @chosen.def_vmap
+    def for_each(size: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        selected = jax.vmap(select, axes, axis_size=size)(*arguments)
+        return selected, jax.tree.map(lambda _: True, selected)
+
+    return chosen(goes_on, after, before)
+
+
+def while_loop(goes_on: Callable[..., Array], body: Callable[..., Any], *carry: Any) -> Any:
+    """`lax.while_loop` on several parts, each with its scalars stacked.
+
+    A scalar apart would cost a kernel, to compile and to launch. Under `vmap` a stack is batched as
+    a whole, so what a batch must share belongs in a part of its own.
+    """
+    packs, unpacks = zip(*map(stacking, carry), strict=True)
+
+    def packed(carry: Any) -> Any:
+        return manual_axes.alike([pack(part) for pack, part in zip(packs, carry, strict=True)])
+
+    def unpacked(carry: Any) -> Any:
+        return [unpack(part) for unpack, part in zip(unpacks, carry, strict=True)]
+
+    return unpacked(
+        lax.while_loop(
+            lambda c: goes_on(*unpacked(c)), lambda c: packed(body(*unpacked(c))), packed(carry)
+        )
+    )
+
+
+def once_if(is_needed: Array, update: Callable[..., Any], *parts: Any) -> Any:
+    """`update(*parts)` or else `parts`. A loop works in place, where `lax.cond` would copy."""
+    return while_loop(
+        lambda flag, *_: flag, lambda flag, *p: (flag & False, *update(*p)), is_needed, *parts
+    )[1:]
+
+
+def rarely(is_needed: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)`, which must itself change nothing unless it `is_needed`.
 
     A CPU skips the work. An accelerator does it regardless, since a branch would wait for the host.
     """
     update = jax.jit(update)
 
-    def at_most_once(value: T) -> T:
-        # A loop works in place, where `lax.cond` would copy what it leaves alone.
-        carry = (any_member(needed), value)
-        return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, update(c[1])), carry)[1]
+    def on_cpu(value: T) -> T:
+        return once_if(any_member(is_needed), lambda value: (update(value),), value)[0]
 
-    return lax.platform_dependent(value, cpu=at_most_once, default=update)
-
-
-def while_loop(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
-    """`lax.while_loop` on a tuple, with the scalars of its first part stacked.
-
-    Each one apart would cost a kernel a trip. Under `vmap` a stack is batched as a whole, so what
-    a batch must share belongs in the other parts.
-    """
-    pack, unpack = stacking(carry[0])
-
-    def packed(carry: Any) -> Any:
-        return pack(carry[0]), *carry[1:]
-
-    def unpacked(carry: Any) -> Any:
-        return unpack(carry[0]), *carry[1:]
-
-    return unpacked(
-        lax.while_loop(
-            lambda c: goes_on(unpacked(c)), lambda c: packed(body(unpacked(c))), packed(carry)
-        )
-    )
+    return lax.platform_dependent(value, cpu=on_cpu, default=update)
 
 
 def stacking(example: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Array]], T]]:
-    """To and from a list: the arrays of a tree like `example`, then its scalars by dtype."""
+    """To and from a list: the arrays of a tree like `example`, and its scalars in stacks."""
     treedef: Any = jax.tree.structure(example)
-    arrays: list[int] = []
-    shelves: dict[Any, list[int]] = collections.defaultdict(list)
+    kinds: dict[Any, list[int]] = collections.defaultdict(list)
     for i, aval in enumerate(map(jax.typeof, jax.tree.leaves(example))):
-        (arrays if aval.shape else shelves[aval.dtype]).append(i)
+        kinds[i if aval.shape else aval.dtype.name].append(i)
+    stacks = [
+        kind[start : start + _LONGEST_STACK]
+        for kind in kinds.values()
+        for start in range(0, len(kind), _LONGEST_STACK)
+    ]
 
     def pack(tree: T) -> list[Array]:
         leaves = treedef.flatten_up_to(tree)
-        stacks = [jnp.stack([leaves[i] for i in shelf]) for shelf in shelves.values()]
-        return [*(leaves[i] for i in arrays), *stacks]
+        return [jnp.stack([leaves[i] for i in s]) if s[1:] else leaves[s[0]] for s in stacks]
 
     def unpack(packed: list[Array]) -> T:
-        found = dict(zip(arrays, packed, strict=False))
-        for shelf, stack in zip(shelves.values(), packed[len(arrays) :], strict=True):
-            found |= {i: lax.index_in_dim(stack, k, keepdims=False) for k, i in enumerate(shelf)}
+        found: dict[int, Array] = {}
+        for stack, array in zip(stacks, packed, strict=True):
+            found |= zip(stack, jnp.unstack(array) if stack[1:] else [array], strict=True)
         return treedef.unflatten(found[i] for i in sorted(found))
 
     return pack, unpack

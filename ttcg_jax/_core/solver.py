@@ -2,27 +2,82 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
-from ttcg_jax._core.arrays.box import Box
-from ttcg_jax._core.arrays.layout import Layout
-from ttcg_jax._core.arrays.vector import Vector
-from ttcg_jax._core.scalars.records import Policy
+import numpy as np
+from jax import Array, lax
+
+from ttcg_jax._core.box import Box
+from ttcg_jax._core.knobs import K
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.vector import Vector
+
+
+class Limits(NamedTuple):
+    """The stopping tests. One that is None is not compiled."""
+
+    gtol: Array
+    max_iter: Array
+    max_evals: Array
+    gtol_l2: Array | None = None
+    gtol_rel: Array | None = None
+    ftol: Array | None = None
+    xtol: Array | None = None
+    least_value: float = 0.0  # `ftol` is relative to |f|, or to this if it is more
+
+
+class Measuring(NamedTuple):
+    """How the curvature is measured."""
+
+    by: Literal["hessian", "krylov"]
+    at_start: bool = False
+    is_exact: bool = True  # or else a product is a difference of gradients
+    is_call: bool = False  # the objective can tell that a product ran, so `nfev` counts it
+    columns: int = 1  # of the Hessian, taken at once
+    worth: int | None = None  # the iterations after which a descent gets a new metric
+    noise: float = 0.0  # the relative error of a gradient, if it is more than rounding
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Solver(Policy):
+class Solver:
     """A method made ready for one problem: no choice is left open, and numbers have x's dtype."""
 
-    layout: Layout
-    box: Box | None
+    method: Method
+    memory: int | str
     learns_diagonal: bool
     precondition: Callable[[Vector], Vector] | None
+    measuring: Measuring | None
+    limits: Limits
+    has_tolerance: bool  # if not, `limits.gtol` is only an aim, and the curvature decides
+    layout: Layout
+    size: Any  # the number of unknowns, less any padding
+    eps: float  # the rounding unit of x or f, whichever is coarser
+    box: Box | None
     x_scale: Vector | None
 
     @property
-    def policy(self) -> Policy:
-        """The scalar part."""
-        return Policy(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Policy)})
+    def dtype(self) -> np.dtype:
+        return self.layout.dtype
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether an iterate may be an estimate."""
+        return self.method.line_search.interpolate and (self.memory != "full" or bool(K("DINT", 0)))
+
+    @property
+    def products_a_measurement(self) -> int:
+        """Roughly."""
+        if self.measuring is None:
+            return 0
+        return self.layout.size if self.measuring.by == "hessian" else 16
+
+    def last_digits(self, value: Array) -> Array:
+        """The rounding that a value of f must be allowed."""
+        return 8 * self.eps * abs(value)
+
+    def scalar(self, value: Any) -> Array:
+        return lax.convert_element_type(value, self.dtype)
 
     def stationarity(self, x: Vector, gradient: Vector) -> Vector:
         """The vector whose norm the stopping tests bound."""

@@ -1,87 +1,62 @@
-"""What one trip of the loop hands to the next."""
+"""What one round hands to the next."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ttcg_jax._core.arrays.box import Box
-from ttcg_jax._core.arrays.metrics import Metric, initial_metric
-from ttcg_jax._core.arrays.vector import Vector
-from ttcg_jax._core.scalars.decide import initial_scalars
-from ttcg_jax._core.scalars.records import Scalars
+from ttcg_jax._core.curvature import Measurement, new_measurement
+from ttcg_jax._core.descent import start
+from ttcg_jax._core.descent.state import Brief, Descent
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.status import RUNNING, Status
+from ttcg_jax._core.status import RUNNING
+from ttcg_jax._core.vector import Vector
 
 
-class Evaluation(NamedTuple):
-    """A true evaluation of the objective, less its scalars."""
+class Opening(NamedTuple):
+    """How things stood when this round set out."""
 
-    x: Vector
-    gradient: Vector
-    extra: Any  # whatever else the driver wants back with the best point
+    value: Array
+    norm: Array
+    nit: Array
+    was_measured: Array
+    escapes: Array  # from a saddle or a trap
+    failures: Array  # of recent rounds
+    span: (
+        Vector | None
+    )  # a long move of each variable, as the start showed it, if that was measured
 
 
 class State(NamedTuple):
-    scalars: Scalars
-    x: Vector  # the iterate, which may be interpolated
-    g: Vector  # its gradient, times `scalars.unit`
-    d: Vector
-    best: Evaluation
-    metric: Metric
-    kept: tuple[Vector, Vector] | None  # an earlier (d, y), for the rules that use one
-    held: Vector | None  # an accepted trial's g, while Andrei's acceleration is tried
-    shy: Any  # with bounds: the variables on whose bounds f has no finite slope
+    descent: Descent
+    brief: Brief
+    opening: Opening
+    measurement: Measurement | None
 
     @property
     def status(self) -> Array:
-        return self.scalars.status
+        return self.descent.scalars.status
 
     @property
-    def nit(self) -> Array:
-        return self.scalars.nit
+    def is_active(self) -> Array:
+        return (self.status == RUNNING) | self.descent.scalars.is_active
 
     @property
-    def nfev(self) -> Array:
-        return self.scalars.nfev
+    def is_between_descents(self) -> Array:
+        return (self.status == RUNNING) & ~self.descent.scalars.is_active
 
     def with_scalars(self, **changes: Any) -> "State":
-        return self._replace(scalars=self.scalars._replace(**changes))
-
-    def box(self, solver: Solver) -> Box | None:
-        return solver.box and solver.box.inset(self.shy, solver.layout.eps)
+        return self._replace(descent=self.descent.with_scalars(**changes))
 
 
-def initial_state(solver: Solver, x: Vector, extra: Any) -> State:
+def first_state(solver: Solver, x: Vector, extra: Any) -> State:
     """The state before any evaluation. `extra` has the structure of `Evaluation.extra`."""
-    status = jnp.int32(RUNNING)
-    if solver.box is not None:
-        is_empty = solver.box.is_empty()
-        status = jnp.where(is_empty, jnp.int32(Status.CROSSED_BOUNDS), status)
-        x = x.map(lambda given, inside: jnp.where(is_empty, given, inside), solver.box.project(x))
-    zeros, method = x.zeros(), solver.method
+    unknown, no, zero = solver.scalar(np.inf), jnp.asarray(False), jnp.int32(0)
+    span = x.zeros() if solver.measuring and solver.measuring.at_start else None
     return State(
-        scalars=initial_scalars(solver, status),
-        x=x,
-        g=zeros,
-        d=zeros,
-        best=Evaluation(x, zeros, extra),
-        metric=initial_metric(solver, x),
-        kept=(zeros, zeros) if method._keeps else None,
-        held=zeros if method.line_search.accelerate else None,
-        shy=solver.box and zeros.map(jnp.not_equal, 0),
+        start.at_point(solver, x, extra),
+        start.first_brief(solver),
+        Opening(unknown, unknown, zero, no, no, zero, span),
+        solver.measuring and new_measurement(solver, x),
     )
-
-
-def is_active(state: State) -> Array:
-    return state.scalars.is_active
-
-
-def verdict(solver: Solver, state: State) -> tuple[Array, Array, Array]:
-    """(status, success, a bound on max|g| that holds at a success)."""
-    status, gtol = state.status, solver.limits.gtol
-    passed = (Status.CONVERGED, Status.CONVERGED_L2, Status.CONVERGED_RELATIVE)
-    success = (status == int(passed[0])) | (status == int(passed[1])) | (status == int(passed[2]))
-    if solver.verifies:
-        gtol = jnp.where(success, jnp.maximum(gtol, state.scalars.best.norm), gtol)
-    return status, success, gtol

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpyro.optim
 from jax import Array
 
-from ttcg_jax._core.arrays.layout import as_parameters
 from ttcg_jax._core.status import RUNNING
+from ttcg_jax._solve.arguments.unknowns import parted
 from ttcg_jax._solve.minimize import minimize
-from ttcg_jax._solve.result import Result
+from ttcg_jax._solve.results.result import Result
 
 Loss = Callable[[Any], tuple[Array, Any]]  # parameters -> (loss, the model's mutable state)
 
@@ -35,8 +35,8 @@ class WholeSolve(numpyro.optim.Minimize):
         self._options = options
 
     def init(self, params: Any) -> Any:
-        params, zero = as_parameters(params, "The model's params"), jnp.int32(0)
-        return zero, LastSolve(params, jnp.asarray(False), jnp.int32(RUNNING), zero)
+        (params, riders), zero = parted(params, "The model's params"), jnp.int32(0)
+        return zero, LastSolve(riders.onto(params), jnp.asarray(False), jnp.int32(RUNNING), zero)
 
     def get_params(self, state: State) -> Any:
         return state[1].params

@@ -13,8 +13,9 @@ from jax import Array
 from jax.sharding import AbstractMesh
 
 from ttcg_jax import _checks, methods
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._solve.options import as_method
+from ttcg_jax._core.method import Method
+from ttcg_jax._solve.arguments.options import as_method
+from ttcg_jax._solve.arguments.unknowns import Riders, parted
 
 WITHOUT_SEARCH = "ttcg_jax.ttcg(learning_rate=rate, linesearch=None)"
 
@@ -45,6 +46,10 @@ def with_memory(method: Method, size: int) -> Method:
     if method.name != "ttcg":
         raise ValueError(f'Only the method "ttcg" has a memory, and {method!r} has none to size.')
     return dataclasses.replace(method, _memory=methods.ttcg(memory=size)._memory)
+
+
+def unknowns_of(params: Any) -> tuple[Any, Riders]:
+    return parted(params, "params", arrays_only=True)
 
 
 def filled_in(params: Any) -> Any:
@@ -81,12 +86,13 @@ def with_holes_of(params: Any, tree: Any) -> Any:
 
 
 def differentiate(
-    value_fn: Callable[..., Any], all_params: Any, extra: dict[str, Any]
+    value_fn: Callable[..., Any], riders: Riders, all_params: Any, extra: dict[str, Any]
 ) -> Callable[[Any], tuple[Array, Any]]:
     """params -> (value, gradient). `value_fn` gets those of the extra arguments that it takes."""
     keywords = _taken_by(value_fn, extra)
 
     def loss(params: Any) -> Array:
+        params = riders.onto(params)
         if all_params is not None:
             params = jax.tree.map(
                 lambda p, held: held if _is_hole(p) else p, params, all_params, is_leaf=_is_hole

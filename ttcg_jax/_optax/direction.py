@@ -1,33 +1,33 @@
 """`scale_by_ttcg`, the direction without a line search."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from ttcg_jax._core.arrays.layout import Layout, as_parameters
-from ttcg_jax._core.arrays.metrics import Metric, initial_metric
-from ttcg_jax._core.arrays.metrics.interface import Cue, Pair
-from ttcg_jax._core.arrays.reduce import as_products, product_terms
-from ttcg_jax._core.arrays.update import Kept, redirect
-from ttcg_jax._core.arrays.vector import Vector, reduce_together
-from ttcg_jax._core.scalars import rounding, turning
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.records import Heading, initial_heading
-from ttcg_jax._core.scalars.restart import Restart
+from ttcg_jax._core.control import select, where
+from ttcg_jax._core.descent.direction import Kept, Step, direction, turn_by
+from ttcg_jax._core.descent.reading import as_products, product_terms
+from ttcg_jax._core.descent.start import MOST_GROWTH, first_heading
+from ttcg_jax._core.descent.state import Heading
+from ttcg_jax._core.floats import unit_for
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.restart import Restart
+from ttcg_jax._core.metrics import Cue, Metric, Pair, new_metric
 from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.vector import Vector, reduce_together
 from ttcg_jax._optax import storage
-from ttcg_jax._optax.arguments import filled_in, tuned_method
-from ttcg_jax._solve import stored
-from ttcg_jax._solve.compiled import compile_once
-from ttcg_jax._solve.options import Options, check_options, make_solver
-
-# Enough for `next_unit` to cross the range of any dtype.
-_STRIDES = 6
+from ttcg_jax._optax.arguments import filled_in, tuned_method, unknowns_of
+from ttcg_jax._solve.arguments.options import Options, check_options
+from ttcg_jax._solve.compiling.capture import capture_options
+from ttcg_jax._solve.compiling.programs import compile_once
+from ttcg_jax._solve.results import stored
+from ttcg_jax._solve.running.problem import make_solver
 
 
 class ScaleByTTCGState(NamedTuple):
@@ -83,9 +83,9 @@ def scale_by_ttcg(
     options = check_options(method, None, restart, preconditioner)
 
     def init(params: Any) -> ScaleByTTCGState:
-        params = as_parameters(filled_in(params), "params")
+        params, _ = unknowns_of(filled_in(params))
         layout = Layout.of(params, join=False)
-        blank = _blank(make_solver(options, layout, is_stepwise=True), layout.pack(params))
+        blank = _blank(make_solver(options, layout), layout.pack(params))
         carried = storage.store(layout, stored.named(blank))
         state = ScaleByTTCGState(jnp.int32(stored.FORMAT_VERSION), jnp.int32(0), carried)
         return storage.with_own_buffers(state)
@@ -103,16 +103,17 @@ def scale_by_ttcg(
                 "The modified secant condition uses values of the loss. Call "
                 "opt.update(grad, state, params, value=value)."
             )
-        params = as_parameters(params, "params")
-        return _turn(options, state, params, updates, jnp.nan if value is None else value)
+        params, riders = unknowns_of(params)
+        value = jnp.nan if value is None else value
+        return _turn(capture_options(options, params), state, params, riders.off(updates), value)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _blank(solver: Solver, x: Vector) -> _Previous:
-    zeros, zero, metric = x.zeros(), solver.scalar(0), initial_metric(solver, x)
+    zeros, zero, metric = x.zeros(), solver.scalar(0), new_metric(solver, x)
     kept = (zeros, zeros) if solver.method._keeps else None
-    return _Previous(x, zeros, zero, zeros, initial_heading(solver), metric, kept, zero + 1)
+    return _Previous(x, zeros, zero, zeros, first_heading(solver), metric, kept, zero + 1)
 
 
 def _length(v: Vector) -> Array:
@@ -127,39 +128,46 @@ def _turn(
     options: Options, state: ScaleByTTCGState, params: Any, updates: Any, value: Any
 ) -> tuple[Any, ScaleByTTCGState]:
     layout = Layout.of(params)
-    solver = make_solver(options, layout, is_stepwise=True)
+    solver = make_solver(options, layout)
     x, gradient, value = layout.pack(params), layout.pack(updates), solver.scalar(value)
     blank = _blank(solver, x)
     last = stored.filled(blank, storage.restore(layout, state.carried, stored.named(blank)))
     first = (state.count == 0) | ~storage.is_readable(state.format_version)
 
-    next_unit, norm = last.unit, abs(gradient).max()
-    for _ in range(_STRIDES):
-        next_unit = rounding.next_unit(next_unit, norm)
-    unit = jnp.where(first, next_unit, last.unit)
+    norm, most = abs(gradient).max(), float(np.finfo(solver.dtype).max) ** 0.4
+    is_in_range = (norm == 0) | ((last.unit * norm > 1 / most) & (last.unit * norm < most))
 
     # The rules take s = αd. So d becomes the real step, at the length that d had.
     s = x - last.previous_x
     step = _length(s) / _length(last.d)
-    fresh = first | ~((step > 0) & jnp.isfinite(step))
-    g, g_prev = gradient * unit, last.previous_gradient * unit
-    pair = Pair(x, g, g_prev, g - g_prev, s / jnp.where(fresh, 1, step))
-    metric, view = last.metric.observe(solver, Cue(lambda: pair, ~fresh, fresh, state.count))
-    found = reduce_together(product_terms(solver, pair, view, last.kept)) | view.known
-    p, with_kept = as_products(found, unit, last.heading.length_squared)
-    p = dataclasses.replace(p, alpha=step * unit, df=(value - last.previous_value) * unit * unit)
-    move = turning.Move(
-        p, with_kept, step, fresh, fresh, next_unit / unit, dropped=found.get("dropped", False)
+    is_fresh = first | ~is_in_range | ~((step > 0) & jnp.isfinite(step))
+    unit, metric = select(is_fresh, (unit_for(norm), blank.metric), (last.unit, last.metric))
+    heading = select(
+        is_fresh & (first | (unit != last.unit) | (solver.memory == "full")),
+        blank.heading,
+        last.heading,
     )
-    turn, heading, *_ = turning.turn(solver, last.heading, move)
-    metric, d, kept = redirect(solver, metric, pair, last.kept, turn)
+    g, g_prev = gradient * unit, last.previous_gradient * unit
+    pair = Pair(x, g, g_prev, g - g_prev, s / where(is_fresh, 1, step))
+    metric, view = metric.observe(solver, Cue(lambda: pair, ~is_fresh, state.count))
+    found = reduce_together(product_terms(solver, pair, view, last.kept))
+    change, one = (value - last.previous_value) * unit, solver.scalar(1)
+    made = Step(
+        True,
+        one,
+        change,
+        *as_products(found, unit, heading.length_squared),
+        is_dropped=view.is_dropped,
+    )
+    turn, heading, _ = turn_by(solver, heading, made, step, MOST_GROWTH, is_first=is_fresh)
+    metric, d, kept = direction(solver, metric, last.kept, pair, turn)
 
-    scale = 1 / next_unit
+    scale = 1 / unit
     if solver.method._first_step == "secant":
         # Until there is a curvature to go by, the step is no longer than 1.
         cautious = jnp.minimum(scale, 1 / _length(d))
         scale = jnp.where(heading.secant_step > 0, heading.secant_step, cautious)
-    entries = stored.named(_Previous(x, gradient, value, d, heading, metric, kept, next_unit))
+    entries = stored.named(_Previous(x, gradient, value, d, heading, metric, kept, unit))
     return layout.unpack(d * -scale), ScaleByTTCGState(
         jnp.int32(stored.FORMAT_VERSION),
         optax.safe_increment(state.count),

@@ -15,7 +15,7 @@ import optax
 from optax import GradientTransformationExtraArgs as Transformation
 
 from ttcg_jax import _checks
-from ttcg_jax._core.scalars.method import Method
+from ttcg_jax._core.method import Method
 from ttcg_jax._optax.arguments import filled_in
 from ttcg_jax._optax.storage import UNIT_STEPS
 

@@ -10,16 +10,18 @@ import optax
 from jax.typing import ArrayLike
 
 from ttcg_jax import _checks
-from ttcg_jax._core.arrays.layout import Layout, as_parameters
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.restart import Restart
-from ttcg_jax._core.scalars.search import LineSearch
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.restart import Restart
+from ttcg_jax._core.method.search import LineSearch
 from ttcg_jax._optax import arguments, lbfgs
 from ttcg_jax._optax.direction import scale_by_ttcg
 from ttcg_jax._optax.state import TTCGState, first_state
 from ttcg_jax._optax.update import Setup, take_step
-from ttcg_jax._solve.compiled import Static
-from ttcg_jax._solve.options import NO_CAP, Options, check_options, make_solver
+from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
+from ttcg_jax._solve.compiling.capture import capture_options
+from ttcg_jax._solve.compiling.programs import Static
+from ttcg_jax._solve.running.problem import make_solver
 
 
 @lbfgs.with_its_positions
@@ -97,10 +99,8 @@ def ttcg(
 
 def _with_own_search(options: Options) -> optax.GradientTransformationExtraArgs:
     def init(params: Any) -> TTCGState:
-        params = as_parameters(arguments.filled_in(params), "params")
-        return first_state(
-            make_solver(options, Layout.of(params, join=False), is_stepwise=True), params
-        )
+        params, _ = arguments.unknowns_of(arguments.filled_in(params))
+        return first_state(make_solver(options, Layout.of(params, join=False)), params)
 
     def update(
         updates: Any,
@@ -115,12 +115,16 @@ def _with_own_search(options: Options) -> optax.GradientTransformationExtraArgs:
     ) -> tuple[Any, TTCGState]:
         arguments.require(params=params, value=value, grad=grad, value_fn=value_fn)
         _checks.check_number("value", value, lambda _: True)
-        params = as_parameters(params, "params")
-        grad = arguments.with_holes_of(params, grad)
+        params, riders = arguments.unknowns_of(params)
+        updates, grad = riders.off(updates), arguments.with_holes_of(params, riders.off(grad))
         _checks.check_like("grad", grad, params)
         is_untouched = jax.tree.all(jax.tree.map(operator.is_, updates, grad))
-        setup = Setup(options, Layout.of(params), Static(jnp.result_type(value, float)))
-        value_and_grad = arguments.differentiate(value_fn, all_params, extra)
+        setup = Setup(
+            capture_options(options, params),
+            Layout.of(params),
+            Static(jnp.result_type(value, float)),
+        )
+        value_and_grad = arguments.differentiate(value_fn, riders, all_params, extra)
         return take_step(
             setup, value_and_grad, state, params, value, grad, None if is_untouched else updates
         )

@@ -9,19 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ttcg_jax._core.arrays.vector import zeros_like
-from ttcg_jax._core.scalars.records import SEARCH
+from ttcg_jax._core import state as solver_states
+from ttcg_jax._core.descent.state import GOES_ON
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import State, initial_state
+from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING
+from ttcg_jax._core.vector import zeros_like
 from ttcg_jax._optax import storage
-from ttcg_jax._solve import stored
+from ttcg_jax._solve.results import stored
 
-# The counts only set the solver's pace, and must never reach the cap of an int32.
-_MOST_COUNTED = 2**30
+# The counts only set the solver's pace, and must never reach a cap or a budget.
+_MOST_COUNTED = 2**29
 _NOT_CARRIED = (
-    *("best_x", "best_gradient", "best_extra", "best_value", "status", "phase", "closing"),
-    *("held", "bracket_low", "bracket_high", "bracket_trials", "metric_trial_image"),
+    *("best_x", "best_gradient", "best_extra", "best_value", "status", "ending", "held"),
+    *("bracket_low", "bracket_high", "bracket_trials", "metric_trial_image", "origin_unevaluated"),
+    *("budget", "most_growth", "nhev", "opening_was_measured", "opening_escapes"),
 )
 
 
@@ -67,14 +69,17 @@ class TTCGState(NamedTuple):
 
 def carried(state: State, stride: Array) -> dict[str, Any]:
     """`stride` is the squared length of the last update."""
-    counts = {name: jnp.minimum(getattr(state, name), _MOST_COUNTED) for name in ("nit", "nfev")}
+    counts = {
+        name: jnp.minimum(getattr(state.descent.scalars, name), _MOST_COUNTED)
+        for name in ("nit", "nfev")
+    }
     entries = stored.named(state) | counts | {"stride": stride}
     return {name: part for name, part in entries.items() if not name.startswith(_NOT_CARRIED)}
 
 
 def first_state(solver: Solver, params: Any) -> TTCGState:
     layout = solver.layout
-    blank = initial_state(solver, layout.pack(params), None)
+    blank = solver_states.first_state(solver, layout.pack(params), None)
     state = TTCGState(
         format_version=jnp.int32(stored.FORMAT_VERSION),
         count=jnp.int32(0),
@@ -92,8 +97,11 @@ def first_state(solver: Solver, params: Any) -> TTCGState:
 def solver_state(solver: Solver, last: TTCGState) -> tuple[State, Array]:
     """The solver's state as the last update left it, and that update's stride."""
     layout = solver.layout
-    blank = initial_state(solver, layout.pack(last.params), None)
+    blank = solver_states.first_state(solver, layout.pack(last.params), None)
     entries = storage.restore(layout, last.carried, carried(blank, solver.scalar(0)))
     entries |= {"best_value": last.value, "best_gradient": layout.pack(last.grad, conjugate=True)}
-    entries |= {"phase": jnp.int32(SEARCH), "status": last.info.status}
+    entries |= {"ending": jnp.int32(GOES_ON), "status": last.info.status}
+    entries |= {
+        "origin_unevaluated": entries["origin_interpolated"] & (last.info.status == RUNNING)
+    }
     return stored.filled(blank, entries), entries["stride"]

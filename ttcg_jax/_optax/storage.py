@@ -9,14 +9,19 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ttcg_jax._core.arrays.layout import Layout
-from ttcg_jax._core.arrays.vector import Vector
-from ttcg_jax._solve import stored
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.vector import Vector
+from ttcg_jax._solve.results import stored
 
 T = TypeVar("T")
 
 # The state of `linesearch=None` rides among the entries under this name.
 UNIT_STEPS = "unit_steps"
+# In every format, these entries show the kind of optimizer.
+_OF_THE_METHOD = (
+    *("metric_weights", "metric_origin_image", "metric_memory_inverse", "metric_factor"),
+    *("kept_0", "previous_x"),
+)
 
 
 def store(layout: Layout, entries: dict[str, Any]) -> dict[str, Any]:
@@ -34,7 +39,7 @@ def store(layout: Layout, entries: dict[str, Any]) -> dict[str, Any]:
 
 
 def restore(layout: Layout, carried: dict[str, Any], like: dict[str, Any]) -> dict[str, Any]:
-    """The inverse of `store`, for a state of either format."""
+    """The inverse of `store`, for a state of any format."""
 
     def as_vector(tree: Any) -> Vector:
         is_stack = jax.tree.leaves(tree)[0].ndim > len(layout.shapes[0])
@@ -45,12 +50,12 @@ def restore(layout: Layout, carried: dict[str, Any], like: dict[str, Any]) -> di
 
 
 def matched(carried: dict[str, Any], like: dict[str, Any]) -> dict[str, Any]:
-    """The entries under today's names, if they are those of `like` but for what format 1 lacked."""
+    """The entries that `like` also has, under today's names, if both belong to one optimizer."""
     found = stored.upgraded(carried)
-    if differing := (found.keys() ^ like.keys()) - {*stored.ADDED_SINCE_FORMAT_1, UNIT_STEPS}:
+    if differing := [name for name in _OF_THE_METHOD if (name in found) != (name in like)]:
         raise ValueError(
             "This state was made for another method, preconditioner or memory size: it differs in "
-            f"{sorted(differing)}. Make a new one with this optimizer's init(params)."
+            f"{differing}. Make a new one with this optimizer's init(params)."
         )
     return {name: part for name, part in found.items() if name in like}
 

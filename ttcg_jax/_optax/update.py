@@ -13,22 +13,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ttcg_jax._core.arrays.layout import Layout
-from ttcg_jax._core.arrays.vector import Vector, reduce_together, zeros_like
-from ttcg_jax._core.control import select
-from ttcg_jax._core.scalars import rounding
-from ttcg_jax._core.scalars.decide import initial_scalars
-from ttcg_jax._core.scalars.records import RESTART, SEARCH
+from ttcg_jax._core import review
+from ttcg_jax._core.control import first_of, rarely, select, where
+from ttcg_jax._core.descent import trip
+from ttcg_jax._core.descent.state import STALLED, Best, Evaluation
+from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import Evaluation, State
+from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.status import RUNNING, Status
-from ttcg_jax._core.transition import advance, trial_point
+from ttcg_jax._core.vector import Vector, reduce_together, zeros_like
 from ttcg_jax._optax import storage
 from ttcg_jax._optax.control import if_any, while_any
 from ttcg_jax._optax.state import TTCGInfo, TTCGState, carried, solver_state
-from ttcg_jax._solve.compiled import Static, compile_once
-from ttcg_jax._solve.options import Options, make_solver
-from ttcg_jax._solve.stored import FORMAT_VERSION
+from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.compiling.programs import Static, compile_once
+from ttcg_jax._solve.results.stored import FORMAT_VERSION
+from ttcg_jax._solve.running.problem import make_solver
 
 # Holds a member of a batch still once its update is complete. No cap is set, so the code is free.
 _PAUSED = Status.MAX_ITER
@@ -49,8 +49,7 @@ class Setup(NamedTuple):
 
     @property
     def solver(self) -> Solver:
-        dtype = self.value_dtype.value
-        return make_solver(self.options, self.layout, value_dtype=dtype, is_stepwise=True)
+        return make_solver(self.options, self.layout, self.value_dtype.value)
 
 
 class Evaluated(NamedTuple):
@@ -66,7 +65,7 @@ class Start(NamedTuple):
     change: Any = None  # of x, by the caller, since the last update
 
 
-class Review(NamedTuple):
+class Standing(NamedTuple):
     """How what the caller gave stands to what the last update left."""
 
     same_point: Array
@@ -99,19 +98,19 @@ def take_step(
         return _pack(setup.layout, *value_and_grad(point))
 
     frozen = None if updates is None else _frozen(stored.frozen, updates, grad)
-    start, search, given, review = _begin(setup, stored, params, value, grad, frozen)
+    start, search, given, standing = _begin(setup, stored, params, value, grad, frozen)
 
     def mend() -> Search:
-        own = if_any(review.in_doubt, lambda: evaluate(params), given)
-        return _mend(setup, start, search, select(review.in_doubt, own, given), review)
+        own = if_any(standing.in_doubt, lambda: evaluate(params), given)
+        return _mend(setup, start, search, select(standing.in_doubt, own, given), standing)
 
-    def trip(search: Search) -> Search:
+    def make_trip(search: Search) -> Search:
         x, point = _ask(setup, start, search)
         return _tell(setup, start, search, x, evaluate(point))
 
-    search = if_any(review.needs_mending, mend, search)
-    search = while_any(lambda search: search.state.status == RUNNING, trip, search)
-    return _finish(setup, stored, params, search, frozen, review.in_doubt)
+    search = if_any(standing.needs_mending, mend, search)
+    search = while_any(lambda search: search.state.status == RUNNING, make_trip, search)
+    return _finish(setup, stored, params, search, frozen, standing.in_doubt)
 
 
 @compile_once
@@ -122,11 +121,12 @@ def _pack(layout: Layout, value: Array, gradient: Any) -> Evaluated:
 
 def _matches(solver: Solver, state: State, given: Evaluated, free: Vector | None) -> Array:
     """Whether an evaluation is the cached one, as nearly as matters."""
-    now, whole = state.scalars, state.best.gradient if free is None else state.best.extra
+    descent, now = state.descent, state.descent.scalars
+    whole = descent.best.gradient if free is None else descent.best.extra
     error = abs(given.gradient - whole)
-    found = reduce_together({"slope": state.g * state.d}, {"error": error})
-    gain = -now.bracket.step * found["slope"] / now.unit
-    slack = rounding.last_digits(solver, now.best.value)
+    found = reduce_together({"slope": descent.g * descent.d}, {"error": error})
+    gain = -now.bracket.step * found["slope"] / state.brief.unit
+    slack = solver.last_digits(now.best.value)
     slack += jnp.where(state.status == RUNNING, _HARMLESS * gain + now.progress.noise, 0)
     same_value = jnp.isfinite(now.best.value) & (jnp.abs(given.value - now.best.value) <= slack)
     return same_value & (found["error"] <= _HARMLESS * now.best.norm)
@@ -160,18 +160,19 @@ def _at(start: Start, given: Evaluated) -> Evaluation:
 @compile_once
 def _begin(
     setup: Setup, stored: TTCGState, params: Any, value: Any, grad: Any, frozen: Any | None
-) -> tuple[Start, Search, Evaluated, Review]:
+) -> tuple[Start, Search, Evaluated, Standing]:
     """The stored search, ready to go on; and whether it can."""
     solver, layout = setup.solver, setup.layout
     state, stride = solver_state(solver, stored)
     start = Start(layout.pack(params), None if frozen is None else _free(layout, frozen))
-    cached, change = state.scalars.best.value, start.x - state.best.x
-    moves = abs(change).only(
-        (abs(change) - abs(state.best.x) * (4 * layout.eps)).map(jnp.greater, 0)
-    )
+    cached, best = state.descent.scalars.best.value, state.descent.best
+    change = start.x - best.x
+    moves = abs(change).only((abs(change) - abs(best.x) * (4 * layout.eps)).map(jnp.greater, 0))
     found = reduce_together({"distance": change * change}, {"move": moves})
     same_point = found["move"] == 0
-    state = state._replace(best=_at(start, Evaluated(cached, state.best.gradient)))
+    state = state._replace(
+        descent=state.descent._replace(best=_at(start, Evaluated(cached, best.gradient)))
+    )
     # As for optax.lbfgs, the caller has conjugated a complex gradient.
     given = Evaluated(solver.scalar(value), layout.pack(grad))
     matches = _matches(solver, state, given, start.free)
@@ -179,7 +180,7 @@ def _begin(
     # `value_and_grad_from_state` hands back the cache even if the point or the objective changed.
     stale = ~same_point & (given.value == cached)
     # Near a minimum, cancellation leaves two compilations of f far more than a last bit apart.
-    scale = jnp.maximum(jnp.abs(state.scalars.progress.start_value), jnp.abs(cached))
+    scale = jnp.maximum(jnp.abs(state.brief.start_value), jnp.abs(cached))
     is_close = jnp.abs(given.value - cached) <= 1000 * solver.eps * scale
     maybe_rounding = same_point & is_close & (stored.count > 0)
     maybe_unconjugated = any(dtype.kind == "c" for dtype in layout.dtypes)
@@ -197,66 +198,79 @@ def _begin(
     no = jnp.zeros((), bool)
     search = Search(state, jnp.int32(0), no, no, solver.scalar(0))
     start = start._replace(change=change)
-    return start, search, given, Review(same_point, near_point, foreign, in_doubt, needs_mending)
+    return start, search, given, Standing(same_point, near_point, foreign, in_doubt, needs_mending)
 
 
 @compile_once
-def _mend(setup: Setup, start: Start, search: Search, given: Evaluated, review: Review) -> Search:
-    """Go on, shift the search to a point nearby, or else anchor a fresh descent at this one."""
+def _mend(
+    setup: Setup, start: Start, search: Search, given: Evaluated, standing: Standing
+) -> Search:
+    """Go on, shift the search to a point nearby, or else begin a fresh descent at this one."""
     solver, state, here = setup.solver, search.state, _at(start, given)
-    now = state.scalars
-    best = now.best._replace(value=given.value, norm=solver.layout.moduli(here.gradient).max())
-    shifted = state._replace(
-        x=state.x + start.change,
-        g=state.g + (here.gradient - state.best.gradient) * now.unit,
+    descent, now, brief = state.descent, state.descent.scalars, state.brief
+    best = Best(given.value, solver.layout.moduli(here.gradient).max())
+    moved = descent._replace(
+        x=descent.x + start.change,
+        g=descent.g + (here.gradient - descent.best.gradient) * brief.unit,
         best=here,
     ).with_scalars(
         origin=now.origin._replace(value=now.origin.value + (given.value - now.best.value)),
         best=best,
-        progress=now.progress._replace(
-            value=given.value, start_value=jnp.maximum(now.progress.start_value, given.value)
-        ),
+        progress=now.progress._replace(value=given.value),
     )
-    fresh = state._replace(
-        scalars=initial_scalars(solver, jnp.int32(RUNNING))._replace(unit=now.unit)
+    shifted = state._replace(
+        descent=moved, brief=brief._replace(start_value=jnp.maximum(brief.start_value, given.value))
     )
-    fresh, _ = advance(solver, fresh, start.x, given.value, here.gradient, here.extra)
 
-    goes_on = review.same_point & _matches(solver, state, given, start.free) & ~review.foreign
-    shifts = review.near_point & ~review.foreign & (state.status == RUNNING)
-    shifts &= jnp.isfinite(best.value) & jnp.isfinite(best.norm)
+    is_finite = jnp.isfinite(best.value + (here.gradient * 0).sum())
+    fresh = first_state(solver, start.x, here.extra)
+    fresh = review.next_round(
+        solver, fresh._replace(descent=fresh.descent._replace(best=here)).with_scalars(best=best)
+    )
+    ends = (~is_finite, Status.NOT_FINITE_AT_START), (best.norm == 0, Status.CONVERGED)
+    fresh = fresh.with_scalars(status=first_of(*ends, otherwise=fresh.status))
+
+    goes_on = standing.same_point & _matches(solver, state, given, start.free) & ~standing.foreign
+    shifts = standing.near_point & ~standing.foreign & (state.status == RUNNING) & is_finite
     return search._replace(state=select(goes_on, state, select(shifts, shifted, fresh)))
 
 
 @compile_once
 def _ask(setup: Setup, start: Start, search: Search) -> tuple[Vector, Any]:
     # Round as `apply_updates` will, so that the user arrives at the very point that was evaluated.
-    x = start.x + (trial_point(setup.solver, search.state) - start.x).only(start.free)
+    x = start.x + (trip.trial_point(setup.solver, search.state.descent) - start.x).only(start.free)
     x = jax.lax.optimization_barrier(x)
     return x, setup.layout.unpack(x)
 
 
 @compile_once
 def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated) -> Search:
-    before, evaluated = search.state.scalars, search.state.status == RUNNING
-    new = jax.lax.optimization_barrier(new)
-    state, plan = advance(setup.solver, search.state, x, new.value, *_at(start, new)[1:])
-
-    now, evaluations = state.scalars, search.evaluations + evaluated.astype(jnp.int32)
-    moved = (
-        search.moved | (now.best.value != before.best.value) | (now.best.norm != before.best.norm)
+    solver, state = setup.solver, search.state
+    new, evaluations = (
+        jax.lax.optimization_barrier(new),
+        search.evaluations + (state.status == RUNNING).astype(jnp.int32),
     )
-    # A search from an interpolated iterate is cut short by design, which is no failure.
-    gave_up = (now.phase == RESTART) & (before.phase == SEARCH) & ~plan.arrived
-    complete = plan.arrived & (now.phase == SEARCH) & (moved | (evaluations >= _PATIENCE))
-    complete &= plan.fraction < _MOST_LAG
-    status = jnp.where(complete & (state.status == RUNNING), jnp.int32(_PAUSED), state.status)
+    descent, plan = trip.advance(
+        solver, state.brief, state.descent, _at(start, new)._replace(x=x), new.value
+    )
+    state, turn, moved = state._replace(descent=descent), plan.turn, search.moved | plan.is_best
+    has_failed, is_due = descent.scalars.ending == STALLED, state.is_between_descents
+    is_complete = turn.is_made & (turn.fraction < _MOST_LAG) & (moved | (evaluations >= _PATIENCE))
+    is_complete &= descent.scalars.is_searching
+    state = rarely(
+        is_due, lambda state: select(is_due, review.next_round(solver, state), state), state
+    )
+
+    status = where(is_complete, int(_PAUSED), state.status)
+    origin = state.descent.scalars.origin
+    origin = origin._replace(unevaluated=origin.unevaluated & (status == RUNNING))
+    step = turn.step if solver.memory == "full" else turn.step * state.brief.unit
     return Search(
-        state.with_scalars(status=status, closing=jnp.zeros((), bool)),
+        state.with_scalars(status=status, origin=origin),
         evaluations,
-        failed=search.failed | gave_up,
+        failed=search.failed | has_failed,
         moved=moved,
-        step=jnp.where(plan.arrived, plan.alpha, search.step),
+        step=jnp.where(turn.is_made, step, search.step),
     )
 
 
@@ -264,7 +278,7 @@ def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated)
 def _finish(
     setup: Setup, stored: TTCGState, params: Any, search: Search, frozen: Any | None, checked: Array
 ) -> tuple[Any, TTCGState]:
-    layout, state, best = setup.layout, search.state, search.state.best
+    layout, state, best = setup.layout, search.state, search.state.descent.best
     status = jnp.where(state.status == jnp.int32(_PAUSED), RUNNING, state.status)
     point = layout.unpack(best.x)
     step = jax.tree.map(lambda new, old: jnp.where(search.moved, new - old, 0), point, params)
@@ -273,7 +287,7 @@ def _finish(
         format_version=jnp.int32(FORMAT_VERSION),
         count=optax.safe_increment(stored.count),
         params=point,
-        value=state.scalars.best.value,
+        value=state.descent.scalars.best.value,
         grad=layout.unpack(best.gradient if frozen is None else best.extra, conjugate=True),
         learning_rate=search.step,
         info=TTCGInfo(

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ttcg_jax._checks import plain_key
 from ttcg_jax._optax import storage
 from ttcg_jax._optax.direction import ScaleByTTCGState
 from ttcg_jax._optax.state import TTCGState
-from ttcg_jax._solve.stored import FORMAT_VERSION
+from ttcg_jax._solve.results.stored import FORMAT_VERSION
 
 T = TypeVar("T")
 
@@ -50,7 +51,9 @@ def _like(saved: Any, like: Any, where: str) -> Any:
             treedef,
             [
                 _like(
-                    _child(saved, _key(path[0]), where), child, where + jax.tree_util.keystr(path)
+                    _child(saved, plain_key(path[0]), where),
+                    child,
+                    where + jax.tree_util.keystr(path),
                 )
                 if jax.tree.leaves(child)
                 else child
@@ -65,10 +68,6 @@ def _like(saved: Any, like: Any, where: str) -> Any:
     array = jnp.asarray(saved, jnp.result_type(like))
     sharding = getattr(like, "sharding", None)
     return array.copy() if sharding is None else jax.device_put(array, sharding, may_alias=False)
-
-
-def _key(entry: Any) -> Any:
-    return next(getattr(entry, name) for name in ("key", "name", "idx") if hasattr(entry, name))
 
 
 def _child(saved: Any, key: Any, where: str) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ttcg_jax._solve.bounds import check_bounds
+from ttcg_jax._solve.arguments.per_leaf import check_bounds
 
 
 def as_sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

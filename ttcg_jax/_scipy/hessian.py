@@ -1,51 +1,67 @@
 """The inverse Hessian at the solution, from differences of the gradient."""
 
+import types
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ttcg_jax._core.curvature import Site
+from ttcg_jax._core.layout import Layout
 from ttcg_jax._scipy.objective import HostObjective
-from ttcg_jax._scipy.stages import Best
-from ttcg_jax._solve.hessian import step_sizes
-from ttcg_jax._solve.uncertainty import Uncertainty, invert
+from ttcg_jax._scipy.stages import Best, Setup, in_float64
+from ttcg_jax._solve.compiling.programs import Static, compile_once
+from ttcg_jax._solve.derivatives import errors
+from ttcg_jax._solve.derivatives.site import site_at
+from ttcg_jax._solve.results.uncertainty import Uncertainty, invert
 
-_invert = jax.jit(invert)
-_step_sizes = jax.jit(step_sizes, static_argnames="eps")
-# A column is measured again if its variable's scale turns out to differ by more than this factor.
+# A column is measured again if its variable's unit turns out to differ by more than this factor.
 _TOLERABLE_MISJUDGEMENT = 10
-# The gradient test lets a variable stop this far short of a bound that it is pressed against.
-_SHORT_OF_A_BOUND = 1e-6
 
 
-def errors_at(
-    best: Best, objective: HostObjective, lower: np.ndarray, upper: np.ndarray
-) -> Uncertainty:
+def errors_at(best: Best, setup: Setup, objective: HostObjective) -> Uncertainty:
     """It takes two to four gradients for each free variable, all within the bounds."""
-    x, slope = best.x, best.gradient
-    nearness = np.minimum(_SHORT_OF_A_BOUND, _SHORT_OF_A_BOUND * (upper - lower))
-    held = (x - lower <= np.fmin(slope, nearness)) | (upper - x <= np.fmin(-slope, nearness))
-    free = ~held & objective.differences.is_measurable(x)
+    x, lower, upper = best.x, objective.differences.lower, objective.differences.upper
+    is_held = (x <= lower) & (best.gradient >= 0) | (x >= upper) & (best.gradient <= 0)
+    free = ~is_held & objective.differences.is_measurable(x)
     eps = float(jnp.finfo(objective.precision.dtype).eps)
     if objective.jac is None:  # the gradient is itself a difference
         eps **= 2 / 3
-    hessian = np.eye(x.size)
+    hessian, place = np.eye(x.size), (best, setup.bounds, setup.scale, Static(eps))
 
     def gradient(axis: int, step: float) -> tuple[float, np.ndarray]:
         moved = x.copy()
         moved[axis] = np.clip(x[axis] + step, lower[axis], upper[axis])
         return moved[axis], objective(moved)[1]
 
-    def measure(axes: np.ndarray, sizes: np.ndarray) -> None:
+    def measure(axes: np.ndarray, moves: np.ndarray) -> None:
         for axis in np.flatnonzero(axes).tolist():
-            step = eps ** (1 / 3) * sizes[axis]
-            (left, low), (right, high) = gradient(axis, -step), gradient(axis, step)
+            (left, low), (right, high) = gradient(axis, -moves[axis]), gradient(axis, moves[axis])
             with np.errstate(all="ignore"):
                 hessian[axis] = (high - low) / (right - left)
 
-    guessed = np.maximum(np.abs(x), objective.differences.scale)
+    with in_float64():
+        guessed = np.asarray(_moves(place, None))
     measure(free, guessed)
-    with jax.enable_x64(True):
-        sizes = np.asarray(_step_sizes(x, best.value, np.diagonal(hessian), eps=eps))
-    measure(free & (np.abs(np.log(sizes / guessed)) > np.log(_TOLERABLE_MISJUDGEMENT)), sizes)
-    with jax.enable_x64(True):
-        return jax.tree.map(np.array, _invert(hessian, free, eps ** (2 / 3)))
+    with in_float64():
+        moves = np.asarray(_moves(place, hessian))
+    measure(free & (np.abs(np.log(moves / guessed)) > np.log(_TOLERABLE_MISJUDGEMENT)), moves)
+    with in_float64():
+        return jax.tree.map(np.array, _inverted(place, hessian, free))
+
+
+def _site(best: Best, bounds: Any, scale: Any, eps: Static) -> Site:
+    solution = types.SimpleNamespace(x=best.x, fun=best.value, jac=best.gradient)
+    return site_at(Layout.of(best.x), solution, bounds, scale)._replace(eps=eps.value)
+
+
+@compile_once
+def _moves(place: tuple[Any, ...], hessian: Any) -> jax.Array:
+    return errors.central_moves(_site(*place), hessian)
+
+
+@compile_once
+def _inverted(place: tuple[Any, ...], hessian: Any, free: Any) -> Uncertainty:
+    site = _site(*place)
+    return invert(hessian, free & errors.free_at(site, hessian), site.eps ** (2 / 3))

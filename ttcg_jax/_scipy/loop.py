@@ -1,15 +1,16 @@
 """The loop on the host, between the objective and the compiled stages."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ttcg_jax._core.status import Status
 from ttcg_jax._scipy import stages
 from ttcg_jax._scipy.objective import HostObjective
 from ttcg_jax._scipy.stages import Best, Setup, in_float64
-from ttcg_jax._solve.compiled import Static
+from ttcg_jax._solve.compiling.programs import Static
 
 # (the best point, the number of iterations) -> whether to stop
 Watch = Callable[[Best, int], bool]
@@ -18,22 +19,33 @@ Watch = Callable[[Best, int], bool]
 class Outcome(NamedTuple):
     best: Best
     status: Status
-    success: bool
     nit: int
+    nhev: int
 
 
 def run(setup: Setup, objective: HostObjective, x0: np.ndarray, watch: Watch | None) -> Outcome:
-    state, request = in_float64(stages.start, setup, x0)
-    nit = 0
-    while request.is_active:
-        # The solver counts gradients, and those by differences do not all cost the same.
-        if objective.is_spent:
-            return Outcome(stages.best(state), Status.MAX_EVALS, False, nit)
-        value, gradient = objective(request.x)
-        setup = setup._replace(value_dtype=Static(objective.precision.dtype))
-        state, request = in_float64(stages.step, setup, state, request.x, value, gradient)
+    def staged(stage: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+        with in_float64():
+            kept, answer = stage(
+                setup._replace(value_dtype=Static(objective.precision.dtype)), *arguments
+            )
+        return kept, jax.tree.map(np.asarray, answer)
+
+    state, request = staged(stages.start, x0)
+    nit, nhev, status = 0, 0, None
+    while request.kind != stages.NOTHING and status is None:
+        if request.kind == stages.REVIEW:
+            state, request = staged(stages.next_round, state)
+        elif objective.is_spent:
+            # The solver counts gradients, and those by differences do not all cost the same.
+            status = Status.MAX_EVALS
+        elif request.kind == stages.PROBE:
+            x, h = staged(stages.probe, state)
+            state, request = staged(stages.after_probe, state, h, objective(np.asarray(x))[1])
+            nhev += 1
+        else:
+            state, request = staged(stages.after_trial, state, request.x, *objective(request.x))
         has_moved, nit = request.nit > nit, int(request.nit)
         if has_moved and watch and watch(stages.best(state), nit):
-            return Outcome(stages.best(state), Status.STOPPED_BY_CALLBACK, False, nit)
-    status, success = in_float64(stages.conclude, setup, state)[1]
-    return Outcome(stages.best(state), Status(int(status)), bool(success), nit)
+            status = Status.STOPPED_BY_CALLBACK
+    return Outcome(stages.best(state), status or Status(int(state.status)), nit, nhev)

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from ttcg_jax import _checks, line_searches, methods
-from ttcg_jax._core.scalars.method import Method
+from ttcg_jax._core.method import Method
 from ttcg_jax._core.status import Status
 from ttcg_jax._scipy import hessian, loop
 from ttcg_jax._scipy.bounds import as_sides
 from ttcg_jax._scipy.differences import Differences
 from ttcg_jax._scipy.objective import HostObjective
-from ttcg_jax._scipy.stages import Best, Setup
+from ttcg_jax._scipy.stages import Best, Setup, in_float64
 from ttcg_jax._scipy.workers import as_map
-from ttcg_jax._solve.compiled import Static
-from ttcg_jax._solve.hessian import check_request
-from ttcg_jax._solve.options import as_method, check_options
-from ttcg_jax._solve.uncertainty import Flaw
+from ttcg_jax._solve.arguments.options import NO_CAP, as_method, check_options
+from ttcg_jax._solve.compiling.capture import capture_options
+from ttcg_jax._solve.compiling.programs import Static
+from ttcg_jax._solve.derivatives.errors import check_request
+from ttcg_jax._solve.results.uncertainty import Flaw
 
 # SciPy's codes where they are not ours, and advice that fits its interface.
 _IN_SCIPYS_TERMS = {
@@ -102,8 +103,8 @@ def scipy_method(
         gtol: Succeed where the gradient's norm is at most this. None leaves the test to the
             solver, as in `ttcg_jax.minimize`.
         norm: The order of that norm, `inf` or 2.
-        ftol: As for `ttcg_jax.minimize`.
-        xtol: Likewise.
+        ftol: Succeed where an iteration lowers f by at most ftol·max(|f|, 1), as L-BFGS-B does.
+        xtol: As for `ttcg_jax.minimize`.
         maxiter: The cap on iterations.
         maxfun: The cap on calls of `fun`. The first value and gradient are always taken.
         c1: The line search's constant of sufficient decrease.
@@ -154,12 +155,15 @@ def scipy_method(
     objective = HostObjective(fun, jac, args, differences, np.inf if maxfun is None else maxfun)
 
     method = _tuned(as_method(method, line_search, restart), maxcor, c1=c1, c2=c2)
-    max_evals = None if maxfun is None else max(1, maxfun / objective.cost)
+    max_evals = None if maxfun is None else NO_CAP  # the loop on the host counts the calls
     gtol = tol if gtol is None else gtol
     tolerances = {"gtol_l2" if norm == 2 else "gtol": gtol, "ftol": ftol, "xtol": xtol}
     options = check_options(method, None, None, preconditioner, maxiter, max_evals, **tolerances)
     box = ([lower], [upper]) if np.isfinite([lower, upper]).any() else None
-    setup = Setup(options, box, x_scale, Static(objective.precision.dtype))
+    with in_float64():
+        options = capture_options(options, x0)
+    scale = None if x_scale is None else [x_scale]
+    setup = Setup(options, box, scale, jac is not None, Static(objective.precision.dtype))
 
     notify, points = _as_notifier(callback), [np.clip(x0, lower, upper)]
 
@@ -171,22 +175,23 @@ def scipy_method(
     with as_map(workers) as objective.map:
         outcome = loop.run(setup, objective, x0, watch if notify or return_all else None)
         best = outcome.best
-        code, message = _in_scipys_terms(outcome, objective)
+        code, message = _in_scipys_terms(outcome, objective, ftol is not None)
         extras: dict[str, Any] = {"allvecs": points} if return_all else {}
         if wants_errors:
-            errors = hessian.errors_at(best, objective, lower, upper)
+            errors = hessian.errors_at(best, setup, objective)
             extras |= {"hess_inv": errors.hess_inv, "stderr": errors.stderr}
             message += Flaw(int(errors.flaw)).message
     result = OptimizeResult(
         x=best.x,
         fun=best.value,
         jac=objective.as_reported(best.x, best.gradient),
-        success=outcome.success,
+        success=code == 0,
         status=code,
         message=message,
         nit=outcome.nit,
         nfev=objective.nfev,
         njev=objective.njev,
+        nhev=outcome.nhev,
         **extras,
     )
     if disp:
@@ -219,10 +224,15 @@ def _tuned(method: Method, maxcor: Any, **constants: float | None) -> Method:
     return dataclasses.replace(method, line_search=search)
 
 
-def _in_scipys_terms(outcome: loop.Outcome, objective: HostObjective) -> tuple[int, str]:
+def _in_scipys_terms(
+    outcome: loop.Outcome, objective: HostObjective, has_ftol: bool
+) -> tuple[int, str]:
     status, dtype = outcome.status, objective.precision.dtype
-    if outcome.success:
+    if status in (Status.CONVERGED, Status.CONVERGED_L2):
         return 0, status.message
+    # Where rounding hides any further fall, an iteration lowers f by less than any `ftol`.
+    if has_ftol and status in (Status.SMALL_F_CHANGE, Status.PRECISION_LIMIT):
+        return 0, "Converged: an iteration lowered f by at most ftol·max(|f|, 1)."
     if status == Status.PRECISION_LIMIT and dtype != np.float64:
         return 2, _FLOOR_OF_DTYPE.format(dtype=dtype)
     if status == Status.LINE_SEARCH_FAILED and objective.jac is None:

@@ -1,23 +1,35 @@
-"""The solver's transition, compiled in stages that a loop on the host can drive.
+"""The solver's rounds, compiled in stages that a loop on the host can drive.
 
 No other file of this folder reads the solver's state.
 """
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ttcg_jax._core.arrays.layout import Layout
+from ttcg_jax._core import review
+from ttcg_jax._core.control import first_of
+from ttcg_jax._core.curvature import products
+from ttcg_jax._core.descent import trip
+from ttcg_jax._core.descent.state import Evaluation
+from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import State, initial_state, is_active, verdict
-from ttcg_jax._core.transition import advance, trial_point
-from ttcg_jax._solve.bounds import LeafBounds
-from ttcg_jax._solve.compiled import Static, compile_once
-from ttcg_jax._solve.options import Options, make_solver
+from ttcg_jax._core.state import State, first_state
+from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.arguments.per_leaf import LeafBounds
+from ttcg_jax._solve.compiling.programs import Static, compile_once
+from ttcg_jax._solve.running.cost import Cost
+from ttcg_jax._solve.running.problem import make_solver, wants_curvature, with_measuring
 
-_COST_OF_A_CALL = 2e5
+# A call from Python costs as much as the work on a matrix of some hundred rows.
+_COST_OF_A_CALL = Cost(2e5)
+# What the solver wants next.
+NOTHING, TRIAL, PROBE, REVIEW = range(4)
 
 
 class Setup(NamedTuple):
@@ -25,13 +37,14 @@ class Setup(NamedTuple):
 
     options: Options
     bounds: LeafBounds | None
-    x_scale: Any  # None, or a positive vector like x
+    scale: Any
+    has_jac: bool
     value_dtype: Static  # it may change between steps, as the objective shows its precision
 
 
 class Request(NamedTuple):
-    x: Any  # to evaluate next
-    is_active: Any
+    kind: Any
+    x: Any  # to evaluate, for a trial
     nit: Any
 
 
@@ -41,47 +54,84 @@ class Best(NamedTuple):
     gradient: np.ndarray
 
 
-def in_float64(stage: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:
-    """(state, the stage's answer on the host). The mode holds for the stage alone."""
-    with jax.enable_x64(True):
-        state, answer = stage(*arguments)
-        return state, jax.tree.map(np.asarray, answer)
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For a stage alone, which runs at once even if the caller is being traced."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        yield
 
 
 def best(state: State) -> Best:
     """The best evaluation so far, in arrays that the caller may overwrite."""
-    point, value = state.best, state.scalars.best.value
+    point, value = state.descent.best, state.descent.scalars.best.value
     return Best(np.array(point.x.blocks[0]), float(value), np.array(point.gradient.blocks[0]))
 
 
-def _solver(setup: Setup, x: jax.Array) -> Solver:
-    # A call from Python costs as much as the work on a matrix of some hundred rows.
-    known = {"value_dtype": setup.value_dtype.value, "cost": _COST_OF_A_CALL}
-    return make_solver(
-        setup.options, Layout.of(x), bounds=setup.bounds, x_scale=setup.x_scale, **known
+def _solver(setup: Setup, x: Any) -> Solver:
+    options, bounds, scale, has_jac, value_dtype = setup
+    solver = make_solver(
+        options, Layout.of(x), value_dtype.value, bounds, scale, cost=_COST_OF_A_CALL
     )
+    # L-BFGS-B's `ftol` is absolute where |f| < 1.
+    solver = dataclasses.replace(solver, limits=solver.limits._replace(least_value=1.0))
+    if not wants_curvature(solver):
+        return solver
+    solver = with_measuring(solver, _COST_OF_A_CALL, is_exact=False, is_call=True)
+    assert solver.measuring is not None
+    noise = 0 if has_jac else solver.eps ** (2 / 3)
+    return dataclasses.replace(solver, measuring=solver.measuring._replace(noise=noise))
+
+
+def _solver_of(setup: Setup, state: State) -> Solver:
+    return _solver(setup, state.descent.x.blocks[0])
 
 
 def _with_request(solver: Solver, state: State) -> tuple[State, Request]:
-    x = solver.layout.unpack(trial_point(solver, state))
-    return state, Request(x, is_active(state), state.nit)
+    state = review.at_cap(solver, state)
+    kinds = (state.descent.scalars.is_active, TRIAL), (review.is_due(solver, state), REVIEW)
+    kind = first_of(*kinds, (state.is_active, PROBE), otherwise=NOTHING)
+    x = solver.layout.unpack(trip.trial_point(solver, state.descent))
+    return state, Request(kind, x, state.descent.scalars.nit)
 
 
 @compile_once
 def start(setup: Setup, x0: Any) -> tuple[State, Request]:
     solver = _solver(setup, x0)
-    return _with_request(solver, initial_state(solver, solver.layout.pack(x0), None))
+    return _with_request(solver, first_state(solver, solver.layout.pack(x0), None))
 
 
 @compile_once
-def step(setup: Setup, state: State, x: Any, value: Any, gradient: Any) -> tuple[State, Request]:
-    solver = _solver(setup, x)
-    pack = solver.layout.pack
-    state, _ = advance(solver, state, pack(x), solver.scalar(value), pack(gradient), None)
-    return _with_request(solver, state)
+def after_trial(
+    setup: Setup, state: State, x: Any, value: Any, gradient: Any
+) -> tuple[State, Request]:
+    solver = _solver_of(setup, state)
+    trial = Evaluation(solver.layout.pack(x), solver.layout.pack(gradient), None)
+    descent, _ = trip.advance(solver, state.brief, state.descent, trial, solver.scalar(value))
+    return _with_request(solver, state._replace(descent=descent))
 
 
 @compile_once
-def conclude(setup: Setup, state: State) -> tuple[None, Any]:
-    """(None, (status, success)) of a state that is no longer active."""
-    return None, verdict(_solver(setup, state.best.x.blocks[0]), state)[:2]
+def probe(setup: Setup, state: State) -> tuple[Any, Any]:
+    """The point whose gradient gives the next product, and its distance."""
+    solver = _solver_of(setup, state)
+    assert solver.measuring is not None
+    site = review.site_of(solver, state)
+    point, h = products.nearby(solver.measuring, site, review.measurement_of(state).probe(site))
+    return solver.layout.unpack(point), h
+
+
+@compile_once
+def after_probe(setup: Setup, state: State, h: Any, gradient: Any) -> tuple[State, Request]:
+    solver = _solver_of(setup, state)
+    site = review.site_of(solver, state)
+    product = products.difference(site, solver.layout.pack(gradient), h)
+    measurement = review.measurement_of(state).taken(site, product, jnp.int32(1))
+    # SciPy's cap is on calls alone.
+    counts = state.descent.scalars.nfev + 1, state.brief.nhev
+    return _with_request(solver, review.with_measurement(state, measurement, *counts))
+
+
+@compile_once
+def next_round(setup: Setup, state: State) -> tuple[State, Request]:
+    solver = _solver_of(setup, state)
+    return _with_request(solver, review.next_round(solver, state))

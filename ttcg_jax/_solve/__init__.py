@@ -1,1 +1,5 @@
-"""One solve: from a user's arguments to a result. The other drivers build on these parts."""
+"""From a user's arguments to a result. `minimize.py` takes an objective through the folders:
+
+`arguments/` checks it, `compiling/` traces it once, `running/` solves it, `results/` reports, and
+`derivatives/` adds error bars and derivatives.
+"""

@@ -10,24 +10,28 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ttcg_jax import _checks
-from ttcg_jax._core.arrays.layout import as_parameters
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.control import any_member
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.restart import Restart
-from ttcg_jax._core.scalars.search import LineSearch
-from ttcg_jax._core.state import is_active
-from ttcg_jax._solve import checkpoint, hessian, legs, manual_axes
-from ttcg_jax._solve.bounds import LeafBounds, check_bounds
-from ttcg_jax._solve.capture import capture, capture_preconditioner
-from ttcg_jax._solve.derivatives import Causes, differentiable
-from ttcg_jax._solve.history import count_rows, trimmed
-from ttcg_jax._solve.listener import Listener
-from ttcg_jax._solve.objective import Objective, check_objective
-from ttcg_jax._solve.options import NO_CAP, Options, check_options
-from ttcg_jax._solve.problem import prepare
-from ttcg_jax._solve.result import Result, conclude
-from ttcg_jax._solve.scale import check_scale, scale_like
-from ttcg_jax._solve.watch import Counts, Watching, recorded, watcher
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.restart import Restart
+from ttcg_jax._core.method.search import LineSearch
+from ttcg_jax._core.rounds import Run
+from ttcg_jax._solve.arguments.objective import check_objective
+from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
+from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_scale
+from ttcg_jax._solve.arguments.unknowns import Riders, parted
+from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
+from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.tracing import tracers_in
+from ttcg_jax._solve.derivatives import errors
+from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
+from ttcg_jax._solve.results import checkpoint
+from ttcg_jax._solve.results.history import count_rows, trimmed
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running import legs, resume
+from ttcg_jax._solve.running.listener import Listener
+from ttcg_jax._solve.running.problem import prepare
+from ttcg_jax._solve.running.watch import Counts, Watched, Watching
 
 # Building a method from its name takes as long as a small solve.
 _check_plain_options: Callable[..., Options] = functools.lru_cache(typed=True)(check_options)
@@ -99,7 +103,7 @@ def minimize(
     Returns:
         The best point found, with a status. Numerical trouble never raises.
     """
-    objective = check_objective(fun, args, has_aux, jac)
+    given = check_objective(fun, args, has_aux, jac)
     tolerances = {
         "gtol": gtol,
         "gtol_l2": gtol_l2,
@@ -110,66 +114,39 @@ def minimize(
     choices = (method, line_search, restart, preconditioner, max_iter, max_evals)
     is_plain = _PLAIN_TYPES.issuperset(map(type, (*choices, *tolerances.values())))
     options = (_check_plain_options if is_plain else check_options)(*choices, **tolerances)
-    earlier = _check_earlier(x0) if isinstance(x0, Result) else None
-    options = options if earlier is None else checkpoint.with_its_memory(options, earlier)
-    x0 = as_parameters(x0 if earlier is None else x0.x)
+    earlier = resume.check_earlier(x0) if isinstance(x0, Result) else None
+    options = options if earlier is None else resume.with_its_memory(options, earlier)
+    x0, riders = parted(x0 if earlier is None else x0.x)
     bounds, scale = check_bounds(bounds, x0), check_scale(x_scale, x0)
-    wants_errors = hessian.check_request(hess_inv, x0)
-    rows = count_rows(history, options)
-    listener, watching = _listen(callback, progress, options, earlier), None
-    if rows or listener is not None:
-        watching = Watching(
-            ticket=listener and listener.ticket,
-            rows=rows,
-            calls_back=callback is not None,
-            shows_progress=bool(progress),
-        )
-
-    captured = capture(objective, x0)
-    if axes := manual_axes.missing(x0, captured, (options, bounds, scale)):
-        x0 = manual_axes.varying(x0, axes)
-        captured = capture(objective, x0)
-    options, preconditioner = capture_preconditioner(options, x0)
-    try:
-        result, inputs = legs.solve(
-            _minimize, captured, x0, options, bounds, scale, earlier, watching, vmaps=False
-        )
-    except BaseException:
-        if listener is not None:
-            listener.finish(None)
-        raise
-    if listener is not None and _checks.is_traced(result.nfev):
-        # This also keeps the listener alive for as long as the caller's program.
-        jax.debug.callback(listener.finish, any_member(result.nfev > 0))
-    elif listener is not None:
-        listener.finish(result.nfev)
-    if wants_errors:
-        result = hessian.with_errors(result, captured, bounds)
-    if inputs:
-        causes = Causes(captured.fun, preconditioner, bounds, inputs)
-        result = differentiable(result, captured, causes)
-    if rows and not _checks.is_traced(result.history.length):
-        return dataclasses.replace(result, history=trimmed(result.history))
-    return result
-
-
-def _check_earlier(result: Result) -> Result:
-    """The parts of a result that a continued solve reads."""
-    if result.status.ndim:
-        raise ValueError(
-            f"x0 is a batch of results, of shape {result.status.shape}. Continue each of them with "
-            "jax.vmap(lambda result: minimize(fun, result))(results)."
-        )
-    if result._state is None:
-        raise ValueError("This result holds no state to go on from. Start afresh from result.x.")
-    unread: dict[str, Any] = dict.fromkeys(
-        ["aux", "history", "hess_inv", "stderr", "_hessian_flaw"]
+    wants_errors = errors.check_request(hess_inv, x0)
+    listener = _listen(callback, progress, options, earlier, riders)
+    watching = Watching(
+        ticket=listener and listener.ticket,
+        rows=count_rows(history, options),
+        calls_back=callback is not None,
+        shows_progress=bool(progress),
     )
-    return dataclasses.replace(result, **unread)
+
+    objective = capture(given, x0, riders)
+    if axes := missing_axes(x0, objective, (options, bounds, scale)):
+        x0 = manual_axes.varying(x0, axes)
+        objective = capture(given, x0, riders)
+    options = capture_options(options, x0)
+
+    arguments = objective, x0, options, bounds, scale, earlier, watching
+    result = _with_listener(listener, lambda: legs.solve(_minimize, *arguments))
+
+    if wants_errors:
+        result = errors.with_errors(result, objective, bounds, scale)
+    if inputs := tracers_in(arguments):
+        result = differentiable(result, Causes.of(objective, options, bounds, inputs))
+    if watching.rows and not _checks.is_traced(result.history.length):
+        result = dataclasses.replace(result, history=trimmed(result.history))
+    return dataclasses.replace(result, x=riders.onto(result.x)) if riders.leaves else result
 
 
 def _listen(
-    callback: Any, progress: Any, options: Options, earlier: Result | None
+    callback: Any, progress: Any, options: Options, earlier: Result | None, riders: Riders
 ) -> Listener | None:
     if callback is None and not progress:
         return None
@@ -177,7 +154,27 @@ def _listen(
         raise TypeError(f"callback must be a function callback(iterate), but it is {callback!r}.")
     done, cap = 0 if earlier is None else earlier.nit, options.max_iter
     has_end = not any(map(_checks.is_traced, (done, cap))) and cap != NO_CAP
-    return Listener(callback, int(jax.device_get(done)) + cap if has_end else None)
+
+    def with_riders(iterate: Any) -> Any:
+        return callback(dataclasses.replace(iterate, x=riders.onto(iterate.x)))
+
+    return Listener(with_riders, int(jax.device_get(done)) + cap if has_end else None)
+
+
+def _with_listener(listener: Listener | None, solve: Callable[[], Result]) -> Result:
+    if listener is None:
+        return solve()
+    try:
+        result = solve()
+    except BaseException:
+        listener.finish(None)
+        raise
+    if _checks.is_traced(result.nfev):
+        # This also keeps the listener alive for as long as the caller's program.
+        jax.debug.callback(listener.finish, any_member(result.nfev > 0))
+    else:
+        listener.finish(result.nfev)
+    return result
 
 
 def _minimize(
@@ -187,25 +184,18 @@ def _minimize(
     bounds: LeafBounds | None,
     scale: list[Any] | None,
     earlier: Result | None,
-    watching: Watching | None,
+    watching: Watching,
 ) -> legs.Loop:
     """One solve, from checked arguments."""
-    problem = prepare(objective, x0, options, bounds, x_scale=scale_like(x0, scale))
-    before = Counts()
+    problem, spent = prepare(objective, x0, options, bounds, scale), Counts()
     if earlier is not None:
-        problem, before = checkpoint.resume(problem, earlier)
-    solver = problem.solver
-    watch, notes = watcher(solver, problem.state, watching, before) if watching else (None, None)
+        problem, spent = resume.resume(problem, earlier)
+    watched = Watched(problem, watching, spent)
 
-    def go_on(carry: tuple[Any, Any], most: Array | None) -> tuple[Any, Array, Result]:
-        state, notes = legs.make_trips(problem, watch, *carry, most)
-        result = dataclasses.replace(
-            conclude(solver, state),
-            nit=before.nit + state.nit,
-            nfev=before.nfev + state.nfev,
-            history=recorded(notes),
-            _state=checkpoint.save(solver, state),
-        )
-        return (state, notes), is_active(state), result
+    def go_on(carry: Run, most: Array | None) -> tuple[Run, Array, Result]:
+        ended = watched.run(carry._replace(allowance=most))
+        saved = checkpoint.save(problem.solver, ended.state)
+        result = dataclasses.replace(watched.result(ended), _state=saved)
+        return ended._replace(allowance=None), ended.state.is_active, result
 
-    return legs.Loop((problem.state, notes), go_on)
+    return legs.Loop(watched.begun(), go_on, problem.cost.seconds)

@@ -6,8 +6,8 @@ last step and `y = g − g₋`. `d₊` is the next direction; the first is −g.
 
 from collections.abc import Callable
 
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.rule import Products, Terms
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.rule import Products, Terms
 from ttcg_jax.methods._build import from_rule, modified_secant
 from ttcg_jax.methods._default import ttcg
 from ttcg_jax.methods._papers import (

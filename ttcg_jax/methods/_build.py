@@ -6,10 +6,10 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from ttcg_jax import _checks, line_searches, restarts
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.restart import Restart
-from ttcg_jax._core.scalars.rule import Rule
-from ttcg_jax._core.scalars.search import LineSearch
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.restart import Restart
+from ttcg_jax._core.method.rule import Rule
+from ttcg_jax._core.method.search import LineSearch
 from ttcg_jax._names import look_up
 
 

@@ -3,8 +3,8 @@
 import dataclasses
 import numbers
 
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.restart import Settled
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.restart import Settled
 from ttcg_jax.methods import _rules
 from ttcg_jax.methods._build import from_rule
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ttcg_jax._core.scalars.rule import KeptProducts, Products, Terms, with_secant_shift
+from ttcg_jax._core.method.rule import KeptProducts, Products, Terms, with_secant_shift
 
 # Where a denominator is zero, the terms are not finite and the descent safeguard takes −g.
 

@@ -8,8 +8,8 @@ from typing import cast
 
 from jax.typing import ArrayLike
 
-from ttcg_jax._core.scalars.method import Method
-from ttcg_jax._core.scalars.rule import Rule
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.method.rule import Rule
 from ttcg_jax._names import look_up
 from ttcg_jax.methods import _rules
 from ttcg_jax.methods._build import from_rule

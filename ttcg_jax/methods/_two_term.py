@@ -5,7 +5,7 @@ None has a protocol of its own, so each runs with strong Wolfe (c₂ = 0.1) and 
 
 from jax.typing import ArrayLike
 
-from ttcg_jax._core.scalars.method import Method
+from ttcg_jax._core.method import Method
 from ttcg_jax.methods import _rules
 from ttcg_jax.methods._build import from_rule
 

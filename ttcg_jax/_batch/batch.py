@@ -1,0 +1,204 @@
+"""A batch from end to end: traced once, solved, and given its error bars and derivatives."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax import _checks
+from ttcg_jax._batch import devices, schedule
+from ttcg_jax._batch.arguments import Request
+from ttcg_jax._batch.members import (
+    Members,
+    Task,
+    live_entries,
+    objective_of,
+    options_of,
+    reshaped,
+    with_padding,
+)
+from ttcg_jax._batch.schedule import Wishes
+from ttcg_jax._core import manual_axes
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
+from ttcg_jax._solve.compiling.programs import Static, compile_once, sending_arguments
+from ttcg_jax._solve.compiling.tracing import tracers_in
+from ttcg_jax._solve.derivatives import errors
+from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running.choices import ALWAYS_FULL, check_full_fits, pairs_for
+
+# Hessians that are inverted at once, unless the user says.
+_ERRORS_AT_ONCE = 256
+
+
+def solve_all(
+    request: Request, cells: Members | None, shape: tuple[int, ...], wishes: Wishes
+) -> Result:
+    """Solve each member in each cell of a grid. The results lead with `shape`."""
+    if wishes.mesh is None and cells is None:
+        wishes = wishes._replace(mesh=devices.mesh_of(request.members))
+    on_a_device = math.prod(shape) // (wishes.mesh.size if wishes.mesh else 1)
+    starts = request.members.x0
+    errors.check_request(
+        request.wants_errors,
+        request.shared.x0 if starts is None else jax.tree.map(_row, starts),
+        on_a_device,
+    )
+    shared, members, x = _captured(request)
+    if shared.options.method._memory == "full":
+        layout = Layout.of(x)
+        check_full_fits(
+            layout.size,
+            layout.dtype,
+            schedule.choose(shared, members, math.prod(shape), wishes, False).width,
+        )
+    results = _solved(shared, members, cells, shape, wishes)
+
+    if request.wants_errors:
+        arguments = shared, members, cells, results, Static(wishes)
+        results = errors.filled(results, errors.run_on(shared.objective, _errors, *arguments))
+    if tracers_in((shared, members, cells)):
+        with sending_arguments():
+            results = _for_each(_differentiable, shared, members, cells, results, wishes.mesh)
+    return _with_riders(results, request, shape)
+
+
+def _row(leaf: Any) -> Any:
+    if manual_axes.axes_of(leaf):
+        return leaf[0]
+    aval = jax.typeof(leaf)
+    spec = aval.sharding.spec[1:]
+    sharding = aval.sharding.update(spec=spec) if any(spec) else None
+    return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, sharding=sharding)
+
+
+def _captured(request: Request) -> tuple[Task, Members, Any]:
+    """The task with the user's functions traced for one member; the members; and one's start."""
+
+    def join(own: tuple[Any, ...], args: tuple[Any, ...], riders: Riders) -> Any:
+        size, own_args, own_riders = own
+        args = tuple(own_args.get(i, arg) for i, arg in enumerate(args))
+        return args if size is None else (size, *args), Riders(riders.leaves | own_riders)
+
+    def traced_for(x0: Any, members: Members) -> Any:
+        member = jax.tree.map(_row, members)
+        x = x0 if member.x0 is None else member.x0
+        return x, capture(request.given, x, request.riders, member.own, join=join)
+
+    shared, members = request.shared, request.members
+    x, objective = traced_for(shared.x0, members)
+    if axes := missing_axes(x, objective, (shared.options, shared.bounds, members)):
+        x0, members = manual_axes.varying((shared.x0, members), axes)
+        shared, (x, objective) = shared._replace(x0=x0), traced_for(x0, members)
+    return (
+        shared._replace(objective=objective, options=capture_options(shared.options, x)),
+        members,
+        x,
+    )
+
+
+def _solved(
+    shared: Task, members: Members, cells: Members | None, shape: tuple[int, ...], wishes: Wishes
+) -> Result:
+    """In one batch; or in two, where sizes differ in whether the default method gives them memory.
+
+    The memory sets shapes. Left to the padded size, a small member would lose the one it needs.
+    """
+    options, sizes = shared.options, members.size
+    is_open = options.method._memory is None and not callable(options.preconditioner)
+    parts = 2 if sizes is not None and jnp.iscomplexobj(members.x0) else 1
+    if (
+        sizes is None
+        or not is_open
+        or _checks.is_traced(sizes)
+        or parts * members.x0.shape[1] <= ALWAYS_FULL
+    ):
+        return schedule.solve(shared, members, cells, shape, wishes)
+    memories = np.array([pairs_for(parts * int(size)) for size in sizes])
+    groups = [rows for rows in map(np.flatnonzero, (memories > 0, memories == 0)) if rows.size]
+
+    def solve(rows: np.ndarray) -> Result:
+        task = shared._replace(options=options.with_memory(int(memories[rows].max())))
+        return schedule.solve(task, _take(members, rows), cells, (*shape[:-1], len(rows)), wishes)
+
+    return _merged(
+        list(map(solve, groups)), np.argsort(np.concatenate(groups)), Static(len(shape) - 1)
+    )
+
+
+_take = compile_once(Members.take)
+
+
+@compile_once
+def _merged(parts: list[Result], order: Any, axis: Static) -> Result:
+    def merge(*leaves: Array) -> Array:
+        return jnp.take(jnp.concatenate(leaves, axis.value), order, axis.value)
+
+    return jax.tree.map(merge, *parts)
+
+
+def _errors(
+    shared: Task, members: Members, cells: Members | None, results: Result, wishes: Static
+) -> Any:
+    def of_member(shared: Task, member: Members) -> Any:
+        live = True if member.size is None else live_entries(member)
+        return errors.errors_at(
+            objective_of(shared, member), member.found, shared.bounds, shared.scale, live
+        )
+
+    at_once = wishes.value.batch_size or _ERRORS_AT_ONCE
+    return _for_each(of_member, shared, members, cells, results, wishes.value.mesh, at_once)
+
+
+def _differentiable(shared: Task, member: Members) -> Result:
+    inputs = tracers_in((shared, member._replace(found=None)))
+    causes = Causes.of(
+        objective_of(shared, member), options_of(shared, member), shared.bounds, inputs
+    )
+    return with_padding(member, differentiable(member.found, causes))
+
+
+def _for_each(
+    function: Callable[[Task, Members], Any],
+    shared: Task,
+    members: Members,
+    cells: Members | None,
+    results: Result,
+    mesh: Any,
+    at_once: float = math.inf,
+) -> Any:
+    """`function` of each member with its result."""
+    shape, one = results.status.shape, functools.partial(function, shared)
+    pairs = members.in_each(cells)._replace(
+        found=reshaped(results, (math.prod(shape),), len(shape))
+    )
+
+    def each(share: Members) -> Any:
+        if share.length <= at_once:
+            return jax.vmap(one)(share)
+        # Whole groups, since a remainder would compile the objective again.
+        padded = share.take(jnp.arange(share.length + -share.length % int(at_once)))
+        outputs = jax.lax.map(one, padded, batch_size=int(at_once))
+        return jax.tree.map(lambda leaf: leaf[: share.length], outputs)
+
+    return reshaped(devices.spread(each, pairs, mesh), shape, 1)
+
+
+def _with_riders(results: Result, request: Request, shape: tuple[int, ...]) -> Result:
+    """An array that rides along gets the batch's axes too."""
+
+    def spread(position: int, leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array | np.ndarray):
+            return leaf
+        return jnp.broadcast_to(leaf, shape + leaf.shape[position in request.members.riders :])
+
+    riders = Riders({i: spread(i, leaf) for i, leaf in request.riders.leaves.items()})
+    return dataclasses.replace(results, x=riders.onto(results.x))

@@ -1,1 +1,0 @@
-"""The passes over the vectors: the reductions before the decision, and the updates after it."""

@@ -1,0 +1,20 @@
+"""Measuring the true curvature at a point, from products with the Hessian. It never moves x.
+
+A measurement names a probe, takes its product, and so on until it is complete. So a cap or an
+interrupt can stop it between any two products, and a loop on the host can drive it.
+"""
+
+from ttcg_jax._core.curvature.hessian import Hessian
+from ttcg_jax._core.curvature.interface import Curvature, Measurement, Site
+from ttcg_jax._core.curvature.krylov import Krylov
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.vector import Vector
+
+__all__ = ["Curvature", "Measurement", "Site", "new_measurement"]
+
+
+def new_measurement(solver: Solver, like: Vector) -> Measurement:
+    assert solver.measuring is not None
+    if solver.measuring.by == "hessian":
+        return Hessian.new(like, solver.measuring.columns)
+    return Krylov.new(like)

@@ -1,0 +1,98 @@
+"""The whole Hessian, column by column: the measurement for few unknowns."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttcg_jax._core.control import where
+from ttcg_jax._core.curvature.interface import Curvature, Site
+from ttcg_jax._core.knobs import K
+from ttcg_jax._core.vector import Vector, flat, shaped
+
+# Marquardt's, of the first metric. It keeps the first steps to the start's basin.
+_FIRST_DAMPING = K("LM", 3.0)
+_FAINTEST = K("FAINT", 1e-4)
+
+
+class Hessian(NamedTuple):
+    columns: Array  # a row for each, and spare rows for the last block to run over into
+    count: Array  # type: ignore[assignment]
+
+    @classmethod
+    def new(cls, like: Vector, at_once: int) -> "Hessian":
+        x = flat(like)
+        return cls(jnp.zeros((len(x) + at_once - 1, len(x)), x.dtype), jnp.int32(0))
+
+    def cleared(self) -> "Hessian":
+        return self._replace(count=jnp.int32(0))
+
+    @property
+    def _size(self) -> int:
+        return self.columns.shape[1]
+
+    @property
+    def _at_once(self) -> int:
+        return len(self.columns) - self._size + 1
+
+    def wanted(self) -> Array:
+        return jnp.minimum(self._size - self.count, self._at_once)
+
+    def probe(self, site: Site) -> Vector:
+        def axis(index: Array) -> Vector:
+            return shaped((lax.iota(np.int32, self._size) == index).astype(site.x.dtype), site.x)
+
+        if self._at_once == 1:
+            return axis(self.count)
+        return jax.vmap(axis)(self.count + lax.iota(np.int32, self._at_once))
+
+    def taken(self, site: Site, product: Vector, count: Array) -> "Hessian":
+        block = flat(product)[None] if self._at_once == 1 else jax.vmap(flat)(product)
+        columns = lax.dynamic_update_slice_in_dim(self.columns, block, self.count, 0)
+        return Hessian(columns, self.count + count)
+
+    def curvature(self, site: Site) -> Curvature:
+        """In each variable's own unit, no verdict and no accuracy depends on the user's units."""
+        g, reach, hessian = flat(site.free_g), flat(site.reach), self.columns[: self._size]
+        # A second derivative that is not finite tells nothing.
+        hessian = hessian / 2 + hessian.T / 2
+        hessian, is_own = jnp.where(jnp.isfinite(hessian), hessian, 0), jnp.eye(len(g), dtype=bool)
+        own = jnp.sum(jnp.where(is_own, hessian, 0), 0)
+        is_seen, linear_gains = (
+            jnp.abs(own) > 1e3 * float(np.finfo(g.dtype).tiny),
+            jnp.abs(g) * reach,
+        )
+        own_gains = jnp.where(is_seen, g * (g / jnp.abs(own)), linear_gains / site.eps)
+
+        # To move by its reach would cost a variable all that is left to gain. At the start that is
+        # much, and it is enough that no variable in which f is nearly linear leaps far.
+        left = jnp.sum(jnp.minimum(own_gains, linear_gains))
+        springs = (where(site.is_start, 0, left) + _FAINTEST * site.goal) / reach / reach
+        stiffness = jnp.abs(own) + springs + jnp.where(site.is_start, jnp.abs(g) / reach, 0)
+        unit = jnp.where(stiffness > 0, lax.rsqrt(stiffness), reach)
+        scaled = (hessian + jnp.where(is_own, springs[None], 0)) * unit[None] * unit[:, None]
+        if site.free is not None:
+            scaled = jnp.where(
+                flat(site.free)[None] & flat(site.free)[:, None], scaled, is_own.astype(g.dtype)
+            )
+        values, vectors = jnp.linalg.eigh(scaled, symmetrize_input=False)
+
+        axes = unit[:, None] * vectors
+        slopes, sizes = jnp.sum(g[:, None] * axes, 0), jnp.abs(values) + site.error
+        damped = jnp.where(site.is_start, sizes + _FIRST_DAMPING, sizes)
+        # Down every concave axis at once, or else each would take a round.
+        is_down = (values < -site.least_bend) | (lax.iota(np.int32, len(g)) == 0)
+        blend = jnp.where(is_down, jnp.where(slopes > 0, -1, jnp.ones_like(g)), 0)
+        blend *= lax.rsqrt(jnp.sum(blend * blend))
+        return Curvature(
+            weights=shaped(unit * unit, site.x),
+            factor=axes * lax.rsqrt(damped)[None],
+            newton=shaped(-jnp.sum(axes * (slopes / damped)[None], 1), site.x).only(site.free),
+            gain=jnp.maximum(jnp.sum(slopes * slopes / sizes), jnp.max(own_gains)) / 2,
+            inward=shaped(jnp.where(is_seen & (own < 0), g / own, 0), site.x),
+            is_blank=shaped(~is_seen, site.x),
+            weakest=shaped(jnp.sum(axes * blend[None], 1), site.x).only(site.free),
+            least=jnp.sum(values * blend * blend),
+        )

@@ -1,0 +1,71 @@
+"""Products with the Hessian: exact ones, or differences where JAX has no second derivative."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax._core.control import select, where
+from ttcg_jax._core.curvature.interface import Site
+from ttcg_jax._core.solver import Measuring
+from ttcg_jax._core.vector import Vector, reduce_together
+
+
+class Oracle(NamedTuple):
+    """The objective, as the solver calls it."""
+
+    evaluate: Callable[[Vector], tuple[Array, Vector, Any]]  # x -> (value, gradient, extra)
+    product: Callable[[Vector, Vector], Vector] | None = None  # (x, v) -> H·v
+
+
+def multiply(measuring: Measuring, oracle: Oracle, site: Site, v: Vector) -> Vector:
+    """`unit·H·v`, for a measurement's probe v."""
+    if (exact := oracle.product) is None:
+        point, h = nearby(measuring, site, v)
+        return difference(site, oracle.evaluate(point)[1], h)
+
+    def product(v: Vector) -> Vector:
+        return exact(site.x, v) * site.unit
+
+    return (jax.vmap(product) if measuring.columns > 1 else product)(v)
+
+
+def difference(site: Site, gradient: Vector, h: Array) -> Vector:
+    return (gradient * site.unit - site.g) / h
+
+
+def moves(site: Site, order: int) -> Vector:
+    """For each variable, the move at which a difference of that order is most accurate.
+
+    Its errors, from rounding and from higher derivatives, are then alike. Both are measured against
+    the span over which f would double, so the move suits a variable in any unit.
+    """
+    size, eps = jnp.abs(site.value), site.eps
+
+    def move(x: Array, g: Array, weight: Array, reach: Array) -> Array:
+        guess = jnp.fmin(jnp.where(x == 0, reach, x), jnp.abs(size / g))
+        span = jnp.where(site.has_weights, jnp.sqrt(weight * size), guess)
+        best = span * (eps * (1 + x / span)) ** (1 / (order + 1))
+        # Where f vanishes or a tail is flat, the span says nothing.
+        best = jnp.fmin(jnp.fmax(best, x * eps ** (2 / 3)), reach * eps ** (1 / 4))
+        return jnp.where(best > 0, best, reach * eps ** (1 / 2))
+
+    return abs(site.x).map(move, site.g, site.weights, site.reach)
+
+
+def nearby(measuring: Measuring, site: Site, v: Vector) -> tuple[Vector, Array]:
+    """A point within the bounds, and the h for which it is x + h·v."""
+    shares = abs(v) / moves(site, order=1)
+    found = reduce_together({"sum": shares, "count": shares.map(jnp.sign)}, {"most": shares})
+    h = 1 / jnp.maximum(found["sum"] / found["count"], found["most"] / 30)
+    h = where(h < np.inf, h, 1)
+    point = site.x + h * v
+    if site.box is not None:
+        forth, back = site.box.project(point), site.box.project(site.x - h * v)
+        goes_back = abs(back - site.x).sum() > 1.5 * abs(forth - site.x).sum()
+        point, h = select(goes_back, (back, -h), (forth, h))
+    # Along an axis, neither rounding nor a bound changes the direction.
+    return point, (point - site.x).dot(v) if measuring.by == "hessian" else h

@@ -1,0 +1,101 @@
+"""The interpolating step: Andrei's acceleration without its second evaluation.
+
+Where the line is nearly quadratic, one probe gives the minimiser along it, and the value and
+gradient there. On a quadratic that makes the method linear CG at one gradient an iteration.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttcg_jax._core.method.rule import KeptProducts, Products
+from ttcg_jax._core.method.search import Point
+
+_LEAST_FRACTION, _MOST_FRACTION = 0.02, 200.0
+_MOST_MISFIT = 0.1
+_MOST_GRADIENT_ERROR = 0.1
+_QUADRATIC_MISFIT = 1e-3
+# Trials without a decrease after which a search blames its interpolated origin.
+MOST_TRIALS = 4
+
+
+class Estimate(NamedTuple):
+    """The secant minimiser, at `fraction` times the probe's step."""
+
+    fraction: Array
+    value: Array
+    value_error: Array
+    gradient_error: Array
+    gradient_ratio: Array  # its gradient's norm over the probe's
+    cubic_part: Array  # of the probe's value
+    misfit: Array
+    trusted: Array
+    quadratic: Array  # so nearly that an inexact step would be a loss
+
+
+def estimate(
+    probe: Point, origin_slope: Array, p: Products, inherited_error: Array, eps: float
+) -> Estimate:
+    """Judge the secant minimiser from a probe, its products, and the origin's gradient error."""
+    rise = probe.slope - origin_slope
+    t = -origin_slope / rise
+    cubic_part = probe.value - probe.step * (origin_slope + probe.slope) / 2
+    misfit = jnp.abs(cubic_part) / (probe.step * rise / 2)
+    gg = p.gg + (t - 1) * (2 * p.gy + (t - 1) * p.yy)
+    error = jnp.abs(1 - t) * (inherited_error + (misfit + 4 * eps) * t * jnp.sqrt(p.yy))
+    trusted = (
+        (t > _LEAST_FRACTION)
+        & (t < _MOST_FRACTION)
+        & (misfit < _MOST_MISFIT)
+        & (error * error < _MOST_GRADIENT_ERROR**2 * gg)
+        & (gg > 256 * eps * p.gg)  # or else gg is the rounding error of its own formula
+    )
+    # Beyond the probe the cubic's share is held, or errors in the value would feed on themselves.
+    cubic_share = jnp.where(t < 1, t * t * (3 - 2 * t), 1)
+    return Estimate(
+        fraction=t,
+        value=t * probe.step * origin_slope / 2 + cubic_share * cubic_part,
+        value_error=jnp.abs(cubic_part * t * (1 - t)),
+        gradient_error=error,
+        gradient_ratio=jnp.sqrt(jnp.abs(gg) / p.gg),
+        cubic_part=cubic_part,
+        misfit=misfit,
+        trusted=trusted,
+        quadratic=(rise > 0) & (misfit < _QUADRATIC_MISFIT),
+    )
+
+
+def power_law_fraction(probe: Point, origin_slope: Array) -> Array:
+    """The minimiser of a line that flattens like a higher power, over the probe's step; or 0.
+
+    Secant steps close only a fixed share of the distance to such a minimiser. With the slope
+    modelled as (1 − α/α*)ᵏ, the probe's value lies about 1 − 1/k of the way from that of a
+    quadratic to that of an exponential.
+    """
+    ratio = probe.slope / origin_slope
+    quadratic, exponential = (1 + ratio) / 2, (ratio - 1) / jnp.log(ratio)
+    way = (quadratic - probe.value / (probe.step * origin_slope)) / (quadratic - exponential)
+    fraction = 1 / (1 - jnp.exp((1 - way) * jnp.log(ratio)))
+    return jnp.where((ratio < 0.9) & (way > 0.3) & (way < 0.8) & (fraction > 3), fraction, 0)
+
+
+def products_at(t: Array, p: Products) -> Products:
+    """The products at `t` times the probe's step, with no further pass over the vectors."""
+    gy = p.gy + (t - 1) * p.yy
+    gg = p.gg + (t - 1) * (p.gy + gy)
+    return dataclasses.replace(
+        p,
+        gg=gg,
+        gd=p.gd + (t - 1) * p.dy,
+        gy=t * gy,
+        dy=t * p.dy,
+        yy=t * t * p.yy,
+        g_gprev=gg - t * gy,
+    )
+
+
+def kept_products_at(t: Array, kept: KeptProducts) -> KeptProducts:
+    g_yk, g_dk = kept.g_yk + (t - 1) * kept.y_yk, kept.g_dk + (t - 1) * kept.y_dk
+    return kept._replace(g_yk=g_yk, y_yk=t * kept.y_yk, g_dk=g_dk, y_dk=t * kept.y_dk)

@@ -1,0 +1,108 @@
+"""Life with noise in f: which changes to believe, which point is best, and what is progress."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttcg_jax._core.control import where
+from ttcg_jax._core.descent.reading import Reading
+from ttcg_jax._core.descent.state import Brief, Progress, Scalars
+from ttcg_jax._core.method.search import Point, Trial
+from ttcg_jax._core.solver import Solver
+
+# Of |f|. More would hide a wrong gradient in single precision.
+_MOST_NOISE = 2e-5
+# So many evaluations without gain end a descent whose steps are lost in the rounding of x.
+_LOST_STEPS = 20
+
+
+class Sample(NamedTuple):
+    """An evaluation, with the changes of f that mean nothing."""
+
+    trial: Trial
+    is_allowed: Array  # finite, and no higher than the start
+    learned_noise: Array
+    noise: Array  # with the rounding of f's last digits
+    line_noise: Array  # with what the search tolerates, and the error of an interpolated origin
+
+
+def sample(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> Sample:
+    """Where f agrees with its slopes to within noise, believe the slopes.
+
+    The test of sufficient decrease then becomes Hager and Zhang's approximate one.
+    """
+    origin, step, unit = now.origin, now.bracket.step, brief.unit
+    change, (first_slope, last_slope) = (seen.value - origin.value) * unit, seen.chord_slopes
+    linear_change, is_finite = step * first_slope, seen.norm < np.inf
+
+    # Where the slope has not changed, f must follow it. What it does besides is noise.
+    is_straight = jnp.abs(seen.slope - seen.origin_slope) < -0.1 * seen.origin_slope
+    unexplained = jnp.abs(change - linear_change)
+    shows = now.is_searching & ~origin.interpolated & is_straight
+    shows &= unexplained > -0.5 * linear_change
+    suggested = 4 * unexplained * brief.per_unit
+    # Cancellation can cost half of the digits of f's terms, for which f at the start stands in.
+    magnitude = jnp.maximum(jnp.abs(brief.start_value), jnp.abs(origin.value))
+    shows &= suggested <= min(solver.eps**0.5, _MOST_NOISE) * magnitude
+    learned = jnp.maximum(now.progress.noise, where(shows, suggested, 0))
+
+    line_noise = noise = learned + solver.last_digits(where(is_finite, seen.value, 0))
+    if solver.interpolates:
+        line_noise += origin.value_error * brief.per_unit
+    if (epsilon := solver.method.line_search.epsilon) is not None:
+        line_noise += epsilon * jnp.abs(origin.value)
+    by_slopes = (linear_change + step * last_slope) / 2
+    believed = where(jnp.abs(change - by_slopes) <= line_noise * unit, by_slopes, change)
+    if solver.interpolates:
+        # The lowest value yet can seem a rise only from an origin that was estimated too low.
+        # It then counts as a fall, but not as one that fits a quadratic.
+        is_lowest = origin.interpolated & (seen.value < now.best.value) & (by_slopes < 0)
+        believed = where(is_lowest & (believed >= 0), 0.7 * by_slopes, believed)
+    point, is_bent = Point(step, believed, seen.slope), seen.bend.is_bent if seen.bend else False
+    trial = Trial(point, is_finite & jnp.isfinite(change), linear_change, is_bent)
+    ceiling = brief.start_value + solver.last_digits(brief.start_value)
+    return Sample(trial, is_finite & (seen.value <= ceiling), learned, noise, line_noise)
+
+
+def is_best(now: Scalars, seen: Reading, sample: Sample) -> Array:
+    """Between values that differ by noise alone, the smaller gradient wins."""
+    best, noise = now.best, sample.noise
+    is_level = seen.value <= jnp.minimum(now.progress.value, best.value) + noise
+    is_better = (seen.value < best.value - noise) | (seen.norm < best.norm)
+    return (best.norm == np.inf) | (sample.is_allowed & is_level & is_better)
+
+
+def progress(brief: Brief, now: Scalars, seen: Reading, sample: Sample) -> Progress:
+    before, trial, slope = now.progress, sample.trial, seen.origin_slope
+    has_fallen = trial.finite & (seen.value < before.value - sample.noise)
+    has_flattened = (seen.value <= before.value + sample.noise) & (seen.norm < 0.9 * before.norm)
+    has_gained = has_fallen | has_flattened
+
+    # Steps that x still resolves may be slow progress below the noise in f: wait far longer.
+    is_lost = (before.wait > 2) & (-trial.linear_change <= seen.resolution * brief.unit)
+    # The error of an interpolated slope would pass for curvature on a short step.
+    curves = trial.finite & ~now.origin.interpolated & (seen.slope > 0.9 * slope) & (slope < 0)
+    promise = trial.linear_change * (slope / (seen.slope - slope)) * (0.5 * brief.per_unit)
+    return Progress(
+        value=where(has_fallen, seen.value, before.value),
+        norm=where(has_gained, seen.norm, before.norm),
+        wait=where(
+            has_gained,
+            0,
+            before.wait + where(is_lost, lax.div(patience(now), np.int32(_LOST_STEPS)), 1),
+        ),
+        noise=sample.learned_noise,
+        promise=where(curves, promise, before.promise),
+    )
+
+
+def patience(now: Scalars) -> Array:
+    """The evaluations without gain that end a descent."""
+    return 200 + now.nit
+
+
+def faded(progress: Progress, has_stepped: Array) -> Progress:
+    """Noise falls as f does, so each step forgets some of it."""
+    return progress._replace(noise=where(has_stepped, 0.9 * progress.noise, progress.noise))

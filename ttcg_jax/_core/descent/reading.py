@@ -1,0 +1,174 @@
+"""An evaluation reduced to scalars, in one pass over the vectors."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttcg_jax._core.box import Box
+from ttcg_jax._core.control import where
+from ttcg_jax._core.descent.state import Brief, Descent, Evaluation
+from ttcg_jax._core.method.rule import KeptProducts, Products
+from ttcg_jax._core.metrics import Cue, Pair, View
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.vector import Vector, reduce_together
+
+# A coarser value, as in bfloat16, says nothing of how x is rounded.
+_COARSEST_X = float(np.finfo(np.float32).eps)
+
+
+class Bend(NamedTuple):
+    """What bounds do to the path."""
+
+    is_bent: Array
+    chord_slopes: tuple[Array, Array]  # along the straight way, at the origin and the trial
+    closeness: Any  # 1 over the step at which the first bound is met
+
+
+class Reading(NamedTuple):
+    """Slopes and products are those of `unit·f`."""
+
+    value: Array
+    norm: Array  # max|g|, projected where there are bounds; infinite if anything is not finite
+    resolution: Array  # how far the rounding of x alone can move f
+    slope: Array  # along the path, at the trial
+    origin_slope: Array
+    products: Products  # on the free variables; alpha and df are yet to be filled in
+    kept: KeptProducts | None
+    bend: Bend | None
+    length: Any  # ‖g‖₂, likewise projected
+    stride: Any  # the largest entry of the chord
+    is_void: Any  # the gradient is not finite on a bound, which moves inward for another try
+    is_indefinite: Any  # the user's preconditioner
+    is_dropped: Any  # the learned diagonal, which ends conjugacy
+
+    @property
+    def chord_slopes(self) -> tuple[Array, Array]:
+        return self.bend.chord_slopes if self.bend else (self.origin_slope, self.slope)
+
+
+def box_of(solver: Solver, descent: Descent) -> Box | None:
+    return solver.box and solver.box.inset(descent.shy, solver.layout.eps)
+
+
+def way_to(
+    solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, *, anew: bool = False
+) -> Pair:
+    """From the origin to the trial. `anew`: to XLA it is another pair, or a CPU would store y."""
+    unit, box = (
+        lax.optimization_barrier(brief.unit) if anew else brief.unit,
+        box_of(solver, descent),
+    )
+    g, chord = trial.gradient * unit, descent.d
+    if box is not None:
+        # A variable that cannot move needs no slope.
+        g = g.only(box.has_room())
+        chord = box.chord(descent.x, descent.d, descent.scalars.bracket.step)
+    return Pair(trial.x, g, descent.g, g - descent.g, chord)
+
+
+def read(
+    solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, value: Array
+) -> tuple[Descent, Reading]:
+    """Show the metric the way to the trial, and measure that way."""
+    now, box, limits, unit = descent.scalars, box_of(solver, descent), solver.limits, brief.unit
+
+    def on_face() -> Pair:
+        pair = way_to(solver, brief, descent, trial)
+        return pair.on_face(box and box.free(pair.x, pair.g))
+
+    # A trial that overshoots says more of where it ended than of the way there.
+    ceiling = now.origin.value + solver.last_digits(value) + now.progress.noise
+    cue = Cue(on_face, now.is_searching & (value <= ceiling), now.nit)
+    metric, view = descent.metric.observe(solver, cue)
+    face, (x, g, _, _, chord, _) = on_face(), way_to(solver, brief, descent, trial)
+
+    sums = product_terms(solver, face, view, descent.kept)
+    sums["resolution"], sizes = abs(x * face.g), {"steepness": solver.layout.moduli(face.g)}
+    if limits.gtol_l2 is not None:
+        stationarity = solver.stationarity(x, g * brief.per_unit) * unit
+        sums["length"] = stationarity * stationarity
+    if limits.xtol is not None:
+        sizes["stride"] = solver.layout.moduli(chord)
+    shy = descent.shy
+    if box is not None:
+        edges = box.touches(x).map(lambda on, g, shy: on & ~jnp.isfinite(g) & ~shy, g, shy)
+        edges = edges.map(jnp.logical_and, jnp.isfinite(value) & now.is_active)
+        shy, d = shy.map(jnp.logical_or, edges), descent.d
+        sums |= {"slope": g * d.only(box.movable(x, d)), "origin_slope": descent.g * d}
+        sums |= {"first": descent.g * chord, "last": g * chord}
+        sizes |= {"bend": abs(chord - d), "edge": (x.zeros() + 1).only(edges)}
+        sizes["norm"] = abs(box.projected_gradient(x, g * brief.per_unit))
+        sizes["closeness"] = box.closeness(descent.x, d)
+
+    found = reduce_together(sums, sizes)
+    p, kept = as_products(found, unit, now.heading.length_squared)
+    norm = found["norm"] if box else found["steepness"] * brief.per_unit
+    # A maximum need not pass a NaN on, but a sum does.
+    is_finite = jnp.isfinite(value) & jnp.isfinite(found.get("last", p.gd))
+    reading = Reading(
+        value=value,
+        norm=where(is_finite, norm, np.inf),
+        resolution=found["resolution"] * (min(solver.eps, _COARSEST_X) * brief.per_unit),
+        slope=found.get("slope", p.gd),
+        origin_slope=found.get("origin_slope", p.gd_prev),
+        products=p,
+        kept=kept,
+        bend=box and Bend(found["bend"] > 0, (found["first"], found["last"]), found["closeness"]),
+        length=jnp.sqrt(found["length"]) * brief.per_unit if "length" in found else None,
+        stride=found.get("stride"),
+        is_void=found["edge"] > 0 if box else np.False_,
+        is_indefinite=is_indefinite(solver, found),
+        is_dropped=view.is_dropped,
+    )
+    return descent._replace(metric=metric, shy=shy), reading
+
+
+def product_terms(
+    solver: Solver, face: Pair, view: View, kept: tuple[Vector, Vector] | None
+) -> dict[str, Vector]:
+    """The terms of a rule's products, to sum."""
+    g, y, d, method = face.g, face.y, face.d, solver.method
+    terms = {"gd": g * d, "gd_prev": face.previous_g * d, **view.terms}
+    # The default's rule reads no more, and every product costs time.
+    is_lean = method._first_step == "secant" and method.line_search.interpolate
+    if not is_lean or method._secant:
+        terms |= {"dy": d * y, **view.further_terms}
+    if kept is not None:
+        dk, yk = (v.only(face.free) for v in kept)
+        terms |= {"g_yk": view.steepest * yk, "y_yk": view.change * yk, "dk_yk": dk * yk}
+        terms |= {"g_dk": g * dk, "y_dk": y * dk, "d_dk": d * dk, "dk_dk": dk * dk}
+    return terms
+
+
+def as_products(
+    found: dict[str, Array], unit: Array, length_squared: Array
+) -> tuple[Products, KeptProducts | None]:
+    gg, gy, yy, gd, gd_prev = (found[name] for name in ("gg", "gy", "yy", "gd", "gd_prev"))
+    products = Products(
+        gg=gg,
+        gd=gd,
+        gy=gy,
+        dd=found.get("dd", length_squared),
+        dy=found.get("dy", gd - gd_prev),
+        yy=yy,
+        gg_prev=found.get("gg_prev", gg - 2 * gy + yy),
+        gd_prev=gd_prev,
+        g_gprev=gg - gy,
+        alpha=unit,
+        df=unit,
+        unit=unit,
+    )
+    if "dk_yk" not in found:
+        return products, None
+    return products, KeptProducts(*(found[name] for name in KeptProducts._fields))
+
+
+def is_indefinite(solver: Solver, found: dict[str, Array]) -> Array | bool:
+    if solver.precondition is None:
+        return False
+    # An indefinite M can also drive gᵀM⁻¹g to zero from above, while g stays large.
+    gg, yy = found["gg"], found["yy"]
+    vanished = ~(gg > 4 * solver.eps * found["gg_terms"]) & (found["steepness"] > 0)
+    return vanished | (yy < -(solver.eps**0.5) * (2 * gg - 2 * found["gy"] + yy))

@@ -1,0 +1,166 @@
+"""Beginning a descent: at a point that is yet to be evaluated, or from the best one."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax._core.control import first_of, select, where
+from ttcg_jax._core.descent.reading import box_of
+from ttcg_jax._core.descent.state import (
+    GOES_ON,
+    NEVER,
+    UNBEGUN,
+    Best,
+    Brief,
+    Descent,
+    Evaluation,
+    Heading,
+    Origin,
+    Progress,
+    Scalars,
+)
+from ttcg_jax._core.method.restart import Calm
+from ttcg_jax._core.method.rule import KeptProducts, Products
+from ttcg_jax._core.method.search import Bracket, Line, Point
+from ttcg_jax._core.metrics import Metric, new_metric
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.status import RUNNING, Status
+from ttcg_jax._core.vector import Vector, reduce_together
+
+MOST_GROWTH = 1e4
+# Of max|x|, as the classical methods set out. Not 1, which would take an entry to exactly 0.
+_FIRST_MOVE = 0.6
+# Of |f|: so little that the first trial only measures the curvature at the start.
+_FIRST_FALL = 0.02
+
+
+class Way(NamedTuple):
+    """A first step of natural length, in the place of the steepest direction if it `is_known`."""
+
+    is_known: Array
+    g: Vector  # the gradient to assume
+    step: Vector
+
+
+def first_brief(solver: Solver) -> Brief:
+    one, unknown = solver.scalar(1), solver.scalar(np.inf)
+    return Brief(one, jnp.int32(NEVER), one * MOST_GROWTH, jnp.int32(0), unknown, unknown)
+
+
+def first_heading(solver: Solver) -> Heading:
+    return Heading(solver.scalar(0), solver.scalar(0), jnp.int32(0), Calm.initial())
+
+
+def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
+    """A descent that only evaluates x. `extra` has the structure of `Evaluation.extra`."""
+    is_empty = np.False_
+    if solver.box is not None:
+        is_empty = solver.box.is_empty()
+        x = select(is_empty, x, solver.box.project(x))
+    zeros, zero, unknown, method = x.zeros(), solver.scalar(0), solver.scalar(np.inf), solver.method
+    held = None
+    if method.line_search.accelerate:
+        products = Products(**{field.name: zero for field in dataclasses.fields(Products)})
+        kept = method._keeps and KeptProducts(*[zero] * len(KeptProducts._fields))
+        held = (Point(zero, zero, zero), products, kept)
+    scalars = Scalars(
+        origin=Origin(zero, jnp.asarray(False), zero, zero, unevaluated=jnp.asarray(~is_empty)),
+        best=Best(unknown, unknown),
+        heading=first_heading(solver),
+        bracket=Bracket.opening(zero),
+        held=held,
+        progress=Progress(unknown, unknown, jnp.int32(0), zero, unknown),
+        ending=jnp.int32(UNBEGUN),
+        status=first_of((is_empty, Status.CROSSED_BOUNDS), otherwise=RUNNING),
+        nit=jnp.int32(0),
+        nfev=jnp.int32(0),
+    )
+    return Descent(
+        scalars,
+        x=x,
+        g=zeros,
+        d=zeros,
+        best=Evaluation(x, zeros, extra),
+        metric=new_metric(solver, x),
+        kept=(zeros, zeros) if method._keeps else None,
+        held=zeros if method.line_search.accelerate else None,
+        shy=solver.box and zeros.map(jnp.not_equal, 0),
+    )
+
+
+def best_gradient(solver: Solver, descent: Descent, unit: Any) -> Vector:
+    """Times `unit`. A variable that cannot move needs no slope."""
+    box = box_of(solver, descent)
+    return (descent.best.gradient * unit).only(box and box.has_room())
+
+
+def set_out(
+    solver: Solver,
+    unit: Array,
+    descent: Descent,
+    metric: Metric,
+    way: Way | None = None,
+    is_scaled: Any = False,
+) -> Descent:
+    """From the best point, by the steepest direction in `metric`. If that `is_scaled`, by 1."""
+    now, x, box = descent.scalars, descent.best.x, box_of(solver, descent)
+    g = best_gradient(solver, descent, unit)
+    free = box and box.free(x, g)
+    metric, d = metric.steepest(solver, g.only(free), free)
+    is_known = False if way is None else way.is_known
+    if way is not None:
+        g, d = select(is_known, (way.g, way.step), (g, d))
+    d, is_scaled = d.only(box and box.movable(x, d)), is_scaled | is_known
+
+    sums = {"slope": g * d, "resolution": abs(x * g).only(free)}
+    sizes = {"speed": solver.layout.moduli(d if solver.x_scale is None else d / solver.x_scale)}
+    if solver.method._first_step == "curvature":
+        sizes["extent"] = abs(x).only(g.only(free).map(jnp.not_equal, 0))
+    if solver.precondition is not None:
+        sums["terms"] = abs(g * d)
+    found = reduce_together(sums, sizes)
+    fall, value = -found["slope"], now.best.value
+    guess = _first_guess(solver, unit, value, fall, found)
+    # Even a measured first step keeps to the user's scale.
+    natural = 1 if solver.x_scale is None else where(now.nit == 0, jnp.minimum(guess, 1), 1)
+    step = solver.method.line_search.first_step(
+        where(is_scaled, natural, guess), Line(-fall, fall, unit)
+    )
+
+    status, zero, no = now.status, solver.scalar(0), jnp.asarray(False)
+    if solver.precondition is not None:
+        is_bad = ~(fall > 4 * solver.eps * found["terms"]) & (now.best.norm > 0)
+        status = where(is_bad & jnp.logical_not(is_known), int(Status.BAD_PRECONDITIONER), status)
+    heading = first_heading(solver)._replace(
+        length_squared=fall, secant_step=where(is_scaled, zero + 1, zero)
+    )
+    scalars = now._replace(
+        origin=Origin(value, no, zero, zero, no),
+        heading=heading,
+        bracket=Bracket.opening(step),
+        held=now.held and (Point(zero, zero, zero), *now.held[1:]),
+        progress=now.progress._replace(value=value, norm=now.best.norm, wait=jnp.int32(0)),
+        ending=jnp.int32(GOES_ON),
+        status=status,
+    )
+    return descent._replace(scalars=scalars, x=x, g=g, d=d, metric=metric)
+
+
+def _first_guess(
+    solver: Solver, unit: Array, value: Array, fall: Array, found: dict[str, Array]
+) -> Array:
+    """The first trial step, with no curvature to go by. `fall` is minus the slope."""
+    speed = found["speed"]
+    if solver.x_scale is not None:
+        return 1 / speed
+    if solver.method._first_step == "one":
+        return 1 / unit
+    if solver.method._first_step == "curvature":
+        return where(found["extent"] > 1e-4, _FIRST_MOVE * found["extent"], 1) / speed
+    # A constant in f can make any share of it too far, and a value of 0 says nothing.
+    by_value = _FIRST_FALL * jnp.abs(value) * unit / fall
+    step = where(by_value > 0, jnp.minimum(by_value, 1 / speed), _FIRST_FALL / speed)
+    return jnp.maximum(step, 100 * solver.layout.eps * found["resolution"] / fall)

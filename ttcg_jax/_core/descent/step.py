@@ -1,0 +1,133 @@
+"""Where a trial leads: nowhere yet, to itself, or to the secant minimiser along its line."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttcg_jax._core.control import select, where
+from ttcg_jax._core.descent import interpolation, stopping
+from ttcg_jax._core.descent.direction import Step
+from ttcg_jax._core.descent.noise import Sample
+from ttcg_jax._core.descent.reading import Reading
+from ttcg_jax._core.descent.state import Brief, Origin, Scalars
+from ttcg_jax._core.knobs import K
+from ttcg_jax._core.method.search import Bracket, Line, Trial, longest_step
+from ttcg_jax._core.solver import Solver
+
+
+def step_from(
+    solver: Solver,
+    brief: Brief,
+    now: Scalars,
+    seen: Reading,
+    sample: Sample,
+    is_searching: Array,
+    has_passed: Array,
+) -> Step:
+    """Let the line search judge the trial. One that passes the user's test is taken as it is."""
+    search, trial, (_, low, *_) = solver.method.line_search, sample.trial, now.bracket
+    low = low._replace(slope=where(low.step == 0, seen.origin_slope, low.slope))
+    line = Line(seen.origin_slope, now.heading.length_squared, brief.unit)
+    verdict = search.judge(now.bracket._replace(low=low), trial, line)
+    step = Step(
+        is_taken=verdict.accepted,
+        fraction=solver.scalar(1),
+        change=trial.point.value,
+        products=seen.products,
+        kept=seen.kept,
+        bracket=verdict.bracket,
+        has_failed=verdict.exhausted | ~(seen.origin_slope < 0),
+        is_dropped=seen.is_dropped,
+    )
+    if search.interpolate and seen.bend and K("BREAK", 1):
+        step = step._replace(bracket=_up_to_a_bound(solver, step.bracket, seen.bend.closeness))
+    may_go_on = is_searching & ~has_passed
+    if solver.interpolates or search.interpolate and K("LEAP", 0):
+        step = _interpolated(solver, brief, now, seen, trial, step, may_go_on)
+    elif search.accelerate:
+        step = _accelerated(now, seen, trial, step, may_go_on)
+    is_taken = is_searching & (step.is_taken | has_passed)
+    return step._replace(is_taken=is_taken, has_failed=is_searching & ~is_taken & step.has_failed)
+
+
+def _up_to_a_bound(solver: Solver, bracket: Bracket, closeness: Array) -> Bracket:
+    """Retreat no further than to the first bound, or the iterates would only creep towards it."""
+    to_bound = (1 + solver.eps**0.5) / closeness
+    is_ahead = (bracket.step < to_bound) & (to_bound < 0.99 * bracket.high.step)
+    return bracket._replace(step=where(is_ahead, to_bound, bracket.step))
+
+
+def arrival(brief: Brief, now: Scalars, seen: Reading, step: Step) -> Origin:
+    estimate = now.origin.value + step.change * brief.per_unit
+    value = where((step.fraction == 1) & ~step.is_interpolated, seen.value, estimate)
+    errors = (jnp.asarray(error, value.dtype) for error in step.errors)
+    return Origin(value, step.is_interpolated, *errors, unevaluated=step.is_interpolated)
+
+
+def _interpolated(
+    solver: Solver,
+    brief: Brief,
+    now: Scalars,
+    seen: Reading,
+    trial: Trial,
+    step: Step,
+    may_go_on: Array,
+) -> Step:
+    """Step to the secant minimiser, unevaluated, where that is safe; or else try it next."""
+    origin, probe, slope = now.origin, trial.point, seen.origin_slope
+    secant = interpolation.estimate(probe, slope, seen.products, origin.gradient_error, solver.eps)
+    is_usable = may_go_on & trial.finite & (slope < 0)
+    if seen.bend:
+        is_usable &= ~trial.bent & (secant.fraction * probe.step * seen.bend.closeness < 1)
+    is_first = is_usable & (now.bracket.trials == 0)
+    farther = interpolation.power_law_fraction(probe, slope)
+    leaps = is_first & (farther > 0)
+    bracket = step.bracket._replace(step=where(leaps, farther * probe.step, step.bracket.step))
+    step = step._replace(bracket=bracket)
+    if not solver.interpolates:
+        return step._replace(is_taken=step.is_taken & ~leaps)
+
+    jumps = is_usable & secant.trusted
+    jumps &= ~stopping.may_pass(solver, brief, now, seen, secant.gradient_ratio)
+    if solver.memory not in (0, "full"):
+        # Pairs make up for an inexact step, but not for an inexact gradient.
+        jumps &= secant.quadratic | ~step.is_taken
+    is_inexact = is_first & secant.quadratic & (jnp.abs(1 - secant.fraction) > 0.02)
+    # A misfit that may be f's rounding must not end a run of quadratic lines, and cost a restart.
+    is_rounded = jnp.abs(secant.cubic_part) < solver.eps**0.75 * jnp.abs(origin.value) * brief.unit
+    is_misled = origin.interpolated & (bracket.trials >= interpolation.MOST_TRIALS)
+    t = where(jumps, secant.fraction, 1)
+    return step._replace(
+        is_taken=jumps | (step.is_taken & ~leaps & ~is_inexact),
+        fraction=t,
+        change=where(jumps, secant.value, probe.value),
+        products=interpolation.products_at(t, seen.products),
+        kept=seen.kept and interpolation.kept_products_at(t, seen.kept),
+        has_failed=step.has_failed | (is_misled & (bracket.low.step == 0)),
+        is_interpolated=jumps,
+        errors=(where(jumps, secant.value_error, 0), where(jumps, secant.gradient_error, 0)),
+        is_quadratic=(secant.quadratic | is_rounded) & jnp.logical_not(trial.bent),
+    )
+
+
+def _accelerated(now: Scalars, seen: Reading, trial: Trial, step: Step, may_go_on: Array) -> Step:
+    """Andrei's acceleration: hold an accepted trial, try the secant step, and keep the lower."""
+    (held, *held_products), point, slope = now.held, trial.point, seen.origin_slope
+    is_holding, is_straight = may_go_on & (held.step > 0), jnp.logical_not(trial.bent)
+    secant_step = point.step * (slope / (slope - point.slope))
+    holds = may_go_on & step.is_taken & ~is_holding & is_straight & (point.slope > slope)
+    holds &= (secant_step != point.step) & (secant_step < longest_step(slope.dtype))
+    falls_back = is_holding & ~(trial.finite & is_straight & (point.value <= held.value))
+    products, kept = select(falls_back, tuple(held_products), (seen.products, seen.kept))
+    released = held._replace(step=where(now.is_searching & ~seen.is_void, 0, held.step))
+    return step._replace(
+        is_taken=is_holding | (step.is_taken & ~holds),
+        fraction=where(falls_back, held.step / point.step, 1),
+        change=where(falls_back, held.value, point.value),
+        products=products,
+        kept=kept,
+        bracket=step.bracket._replace(step=where(holds, secant_step, step.bracket.step)),
+        has_failed=step.has_failed & ~holds,
+        held=select(holds, (point, seen.products, seen.kept), (released, *held_products)),
+        holds=holds,
+        falls_back=falls_back,
+    )

@@ -1,0 +1,151 @@
+"""The user's stopping tests, and the descent's own reasons to end."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax._core.control import first_of, where
+from ttcg_jax._core.descent.direction import Step
+from ttcg_jax._core.descent.noise import Sample, patience
+from ttcg_jax._core.descent.reading import Reading
+from ttcg_jax._core.descent.state import ASTRAY, SETTLED, SPENT, STALLED, Brief, Scalars
+from ttcg_jax._core.knobs import K
+from ttcg_jax._core.method.search import longest_step
+from ttcg_jax._core.metrics import Turn
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.status import RUNNING, Status
+
+
+def gradient_test(solver: Solver, norm: Array, length: Any, start_norm: Array) -> Array:
+    """The status of the user's test that a gradient of these sizes passes, or RUNNING."""
+    limits = solver.limits
+    cases: list[tuple[Any, int]] = [(norm <= limits.gtol, Status.CONVERGED)]
+    if limits.gtol_l2 is not None:
+        cases.insert(0, (jnp.maximum(length, norm) <= limits.gtol_l2, Status.CONVERGED_L2))
+    if limits.gtol_rel is not None:
+        start_norm = where(start_norm == np.inf, norm, start_norm)
+        cases.insert(0, (norm <= limits.gtol_rel * start_norm, Status.CONVERGED_RELATIVE))
+    return first_of(*cases, otherwise=RUNNING)
+
+
+def gradient_test_at(
+    solver: Solver, brief: Brief, now: Scalars, seen: Reading, sample: Sample
+) -> Any:
+    """Likewise for a trial, which must also be low: a search can step onto a hilltop."""
+    if not solver.has_tolerance:
+        return np.int32(RUNNING)
+    is_low = seen.value <= jnp.maximum(now.origin.value, now.best.value) + sample.line_noise
+    counts = now.is_active & sample.is_allowed & (is_low | ~now.is_searching)
+    return where(counts, gradient_test(solver, seen.norm, seen.length, brief.start_norm), RUNNING)
+
+
+def may_pass(solver: Solver, brief: Brief, now: Scalars, seen: Reading, ratio: Array) -> Any:
+    """Whether `ratio` times the trial's gradient would pass, so that it is worth evaluating."""
+    if not solver.has_tolerance:
+        return np.False_
+    length = None if seen.length is None else ratio * seen.length
+    return gradient_test(solver, ratio * seen.norm, length, brief.start_norm) != RUNNING
+
+
+def cap_reached(solver: Solver, nit: Array, spent: Array) -> Array:
+    """The status of the cap that these counts reach, or RUNNING."""
+    return first_of(
+        (nit >= solver.limits.max_iter, Status.MAX_ITER),
+        (spent >= solver.limits.max_evals, Status.MAX_EVALS),
+        otherwise=RUNNING,
+    )
+
+
+def little(solver: Solver, brief: Brief, value: Array, norm: Array) -> Array:
+    """A fall of f that no longer matters, at a point with that value and max|g|."""
+    size, fall = jnp.abs(value), _fall(brief, value)
+    # Where f goes to zero, no share of it is ever reached; only its fall can be the measure.
+    vanished = max(solver.eps**2, 1e-26 if solver.memory == "full" else 1e-18) * fall
+    vanished = where((size <= vanished) & (norm <= solver.limits.gtol), vanished, 0)
+    # The fall also keeps a large constant in f from excusing anything.
+    share = max(K("SHARE", 1e-10), solver.eps) * jnp.minimum(size, fall)
+    return share + min(solver.eps, 1e-12) * size + vanished
+
+
+def is_negligible(
+    solver: Solver, brief: Brief, value: Array, norm: Array, gain: Array, is_idle: Any = False
+) -> Array:
+    """Whether little is left to gain, and the gradient is small or falls no more; or nothing is."""
+    nothing = max(solver.eps**1.5, 1e-16) * jnp.minimum(jnp.abs(value), _fall(brief, value))
+    return gain <= where(
+        (norm <= solver.limits.gtol) | is_idle, little(solver, brief, value, norm), nothing
+    )
+
+
+def _fall(brief: Brief, value: Array) -> Array:
+    return where(brief.start_value < np.inf, jnp.maximum(brief.start_value - value, 0), 0)
+
+
+def concluded(
+    solver: Solver,
+    brief: Brief,
+    before: Scalars,
+    now: Scalars,
+    seen: Reading,
+    step: Step,
+    turn: Turn,
+) -> Scalars:
+    """`now`, with any ending or status that the trip from `before` has earned."""
+    limits, is_taken, origin = solver.limits, step.is_taken, now.origin
+    is_stuck = step.has_failed | (before.is_searching & (now.progress.wait >= patience(now)))
+    tiny = float(np.finfo(solver.dtype).tiny) / solver.eps
+    endings = [
+        (is_stuck, where(origin.interpolated, np.int32(ASTRAY), np.int32(STALLED))),
+        (is_taken & ~((step.products.gg > tiny) & (step.products.gg < 1 / tiny)), ASTRAY),
+    ]
+    if solver.measuring:
+        endings.append(
+            (
+                before.is_searching
+                & (is_taken | (now.progress.value < before.progress.value) & ~origin.interpolated)
+                & (now.nit >= brief.budget),
+                SPENT,
+            )
+        )
+    if not solver.has_tolerance:
+        forecast = now.bracket.step * turn.slope * (-0.5 * brief.per_unit)
+        # Without full memory, the next step gains only a small part of what is left.
+        gain = (
+            forecast * turn.scale
+            if solver.memory == "full"
+            else forecast * K("HOR", 1.0) * now.nit.astype(solver.dtype)
+        )
+        is_settled = is_negligible(
+            solver, brief, origin.value, seen.norm, gain, now.progress.wait >= K("IDLE", 2)
+        )
+        endings.insert(
+            1, (is_taken & (is_settled | (forecast <= K("RES", 0.1) * seen.resolution)), SETTLED)
+        )
+
+    is_endless = (
+        before.is_searching & ~is_taken & (now.bracket.low.step >= longest_step(solver.dtype))
+    )
+    stops = [
+        (now.status != RUNNING, now.status),
+        ((now.best.norm == np.inf) & ~seen.is_void, Status.NOT_FINITE_AT_START),
+        (is_taken & seen.is_indefinite, Status.BAD_PRECONDITIONER),
+        (is_endless, Status.UNBOUNDED),
+    ]
+    if limits.ftol is not None:
+        size = jnp.maximum(jnp.abs(origin.value), jnp.abs(before.origin.value))
+        is_small = jnp.abs(origin.value - before.origin.value) <= limits.ftol * jnp.maximum(
+            size, limits.least_value
+        )
+        stops.append((is_taken & is_small, Status.SMALL_F_CHANGE))
+    if limits.xtol is not None:
+        stops.append((is_taken & (seen.stride * turn.step <= limits.xtol), Status.SMALL_X_CHANGE))
+    spent = now.nfev + brief.nhev
+    status = first_of(*stops, otherwise=cap_reached(solver, now.nit, spent))
+    is_owed = origin.unevaluated & (before.is_searching | seen.is_void) & (spent < limits.max_evals)
+    return now._replace(
+        origin=origin._replace(unevaluated=is_owed),
+        ending=first_of(*endings, otherwise=now.ending),
+        status=where(before.is_active, status, now.status),
+    )

@@ -1,0 +1,93 @@
+"""One trip of a descent: name a point, read its evaluation, decide, and move.
+
+A trip never calls the objective, so a compiled loop and a loop on the host can both drive it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttcg_jax._core.control import select, where
+from ttcg_jax._core.descent import noise, stopping
+from ttcg_jax._core.descent.direction import direction, turn_after
+from ttcg_jax._core.descent.reading import Reading, box_of, read, way_to
+from ttcg_jax._core.descent.state import Best, Brief, Descent, Evaluation, Scalars
+from ttcg_jax._core.descent.step import arrival, step_from
+from ttcg_jax._core.metrics import Pair, Turn
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.status import RUNNING
+from ttcg_jax._core.vector import Vector
+
+
+class Plan(NamedTuple):
+    """What the vectors are to do after an evaluation."""
+
+    is_best: Array
+    holds: Array  # the trial's gradient, for Andrei's acceleration
+    falls_back: Array  # to the held trial
+    turn: Turn
+
+
+def trial_point(solver: Solver, descent: Descent) -> Vector:
+    """The point whose evaluation `advance` expects."""
+    now, box = descent.scalars, box_of(solver, descent)
+    x = select(now.is_searching, descent.x + now.bracket.step * descent.d, descent.x)
+    return x if box is None else select(now.is_active, box.project(x), x)
+
+
+def advance(
+    solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, value: Array
+) -> tuple[Descent, Plan]:
+    """Take in the evaluation of the trial point. A descent that is not active stays put."""
+    descent, seen = read(solver, brief, descent, trial, value)
+    scalars, plan = _decide(solver, brief, descent.scalars, seen)
+    return _move(solver, brief, descent, trial, plan)._replace(scalars=scalars), plan
+
+
+def _decide(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> tuple[Scalars, Plan]:
+    is_searching = now.is_searching & ~seen.is_void
+    sample = noise.sample(solver, brief, now, seen)
+    passed = stopping.gradient_test_at(solver, brief, now, seen, sample)
+    has_passed = passed != RUNNING
+    is_best = now.is_active & (noise.is_best(now, seen, sample) | has_passed)
+    progress = noise.progress(brief, now, seen, sample)
+
+    step = step_from(solver, brief, now, seen, sample, is_searching, has_passed)
+    turn, heading, opening = turn_after(solver, brief, now, step)
+    following = Scalars(
+        origin=select(step.is_taken, arrival(brief, now, seen, step), now.origin),
+        best=select(is_best, Best(seen.value, seen.norm), now.best),
+        heading=select(step.is_taken, heading, now.heading),
+        bracket=select(step.is_taken, opening, select(is_searching, step.bracket, now.bracket)),
+        held=step.held,
+        progress=select(is_searching, noise.faded(progress, step.is_taken), now.progress),
+        ending=now.ending,
+        status=where(has_passed, passed, now.status),
+        nit=now.nit + step.is_taken.astype(jnp.int32),
+        nfev=now.nfev + now.is_active.astype(jnp.int32),
+    )
+    plan = Plan(is_best, step.holds, step.falls_back, turn)
+    return stopping.concluded(solver, brief, now, following, seen, step, turn), plan
+
+
+def _move(solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, plan: Plan) -> Descent:
+    box, turn, held = box_of(solver, descent), plan.turn, descent.held
+    x, g, _, y, chord, _ = way = way_to(solver, brief, descent, trial, anew=True)
+    if solver.interpolates or held is not None:
+        # Not along d: then x and d could not both be updated in place.
+        x = select(turn.fraction == 1, x, descent.x + turn.fraction * (x - descent.x))
+    if solver.interpolates:
+        g, y = g + (turn.fraction - 1) * y, turn.fraction * y
+    if held is not None:
+        fallen_back = (descent.x + turn.step * descent.d, held, held - descent.g, descent.d)
+        x, g, y, chord = select(plan.falls_back, fallen_back, (x, g, y, chord))
+        held = select(plan.holds, way.g, held)
+    x, g = select(turn.is_made, (x if box is None else box.project(x), g), (descent.x, descent.g))
+
+    # The pair is cut down to the free variables, so a new face forces no restart.
+    pair = Pair(x, g, descent.g, y, chord).on_face(box and box.free(x, g))
+    metric, d, kept = direction(solver, descent.metric, descent.kept, pair, turn)
+    d = select(turn.is_made, d.only(box and box.movable(x, d)), descent.d)
+    best = select(plan.is_best, trial, descent.best)
+    return descent._replace(x=x, g=g, d=d, best=best, metric=metric, kept=kept, held=held)

@@ -1,0 +1,22 @@
+"""Powers of two, which scale a number without rounding it."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array, lax
+
+
+def power_of_two(exponent: Array, dtype: Any) -> Array:
+    """From its bits, since `exp2` need not be exact. The result must be a normal number."""
+    info, bits = np.finfo(dtype), np.dtype(f"i{np.dtype(dtype).itemsize}")
+    biased = lax.convert_element_type(exponent + (info.maxexp - 1), bits)
+    return lax.bitcast_convert_type(lax.shift_left(biased, bits.type(info.nmant)), dtype)
+
+
+def unit_for(norm: Array) -> Array:
+    """1, or else the power of two that keeps the squares of a gradient of that size in range."""
+    info, bits = np.finfo(norm.dtype), np.dtype(f"i{norm.dtype.itemsize}")
+    biased = lax.shift_right_logical(lax.bitcast_convert_type(norm, bits), bits.type(info.nmant))
+    exponent = lax.min(biased - (info.maxexp - 1), bits.type(info.maxexp - 2))
+    is_far = (abs(exponent) > info.maxexp // 8) & (biased > 0)
+    return power_of_two(-exponent * is_far.astype(bits), norm.dtype)

@@ -1,0 +1,47 @@
+"""A method: a direction rule with the parts that it runs with by default."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax
+
+from ttcg_jax._core.method.restart import Restart
+from ttcg_jax._core.method.search import LineSearch, static
+
+# The first trial step: the minimiser if the curvature is that of the last step, sᵀy/yᵀy, or 1.
+FirstStep = Literal["curvature", "secant", "one"]
+# The earlier pair (d, y) that the rule also uses: that of the last restart, or of the last step.
+Keeps = Literal["restart", "previous"] | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Method:
+    """A direction rule, with its numbers, line search and restart.
+
+    Make one with the functions of `ttcg_jax.methods`. It is a pytree whose leaves are its numbers.
+
+    Attributes:
+        name: The method's name.
+        parameters: The rule's numbers, by name. They may be traced.
+        line_search: The method's own line search.
+        restart: The method's own restart test.
+    """
+
+    name: str = static("")
+    parameters: dict[str, Any]
+    line_search: LineSearch
+    restart: Restart
+    _rule: Any = static(None)
+    _choices: tuple[tuple[str, Any], ...] = static(())  # the rule's arguments that are no numbers
+    _secant: Literal["signed", "positive"] | None = static(None)
+    _first_step: FirstStep = static("curvature")
+    _keeps: Keeps = static(None)
+    _preconditioner: str = static("identity")
+    _memory: int | str | None = static(0)
+
+    def __repr__(self) -> str:
+        arguments = {**self.parameters, **dict(self._choices)}
+        if self._memory != 0:
+            arguments["memory"] = self._memory
+        return f"{self.name}({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"

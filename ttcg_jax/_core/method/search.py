@@ -1,0 +1,225 @@
+"""Line searches as scalar state machines: see one trial, then accept it or name the next."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ttcg_jax._core.control import select, where
+from ttcg_jax._core.floats import power_of_two
+
+
+def static(default: Any) -> Any:
+    """A dataclass field that is part of the program's structure, and is never traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+class Point(NamedTuple):
+    """A point on the line. `value` is the change of f from the line's origin."""
+
+    step: Array
+    value: Array
+    slope: Array
+
+
+class Line(NamedTuple):
+    """What is known at the origin. Values and slopes are those of `unit·f`."""
+
+    slope: Array
+    length_squared: Array
+    unit: Array
+
+
+class Trial(NamedTuple):
+    point: Point
+    finite: Array
+    linear_change: Array  # gᵀ(z − x), which is step·slope unless a bound bent the path
+    bent: Array
+
+
+class Bracket(NamedTuple):
+    """An acceptable step lies above `low`, and below `high` once that has a step."""
+
+    step: Array  # the next to try
+    low: Point
+    high: Point
+    trials: Array
+
+    @classmethod
+    def opening(cls, step: Array) -> "Bracket":
+        zero = jnp.zeros_like(step)
+        return cls(step, Point(zero, zero, zero), Point(zero, zero, zero), jnp.int32(0))
+
+
+class Verdict(NamedTuple):
+    accepted: Array
+    bracket: Bracket
+    exhausted: Array
+
+
+def longest_step(dtype: Any) -> float:
+    """A step that leaves room for x + step·d; a line that still falls there is unbounded."""
+    return float(jnp.finfo(dtype).max) ** 0.7
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LineSearch:
+    """A line search. Make one with the functions of `ttcg_jax.line_searches`."""
+
+    name: str = static("")
+    accelerate: bool = static(False)
+    interpolate: bool = static(False)
+    epsilon: ArrayLike | None = None  # changes of f below epsilon·|f| count as noise
+
+    @property
+    def needs_length(self) -> bool:
+        """Whether it reads `Line.length_squared`, which costs a pass over d."""
+        return False
+
+    def first_step(self, guess: Array, line: Line) -> Array:
+        raise NotImplementedError
+
+    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Verdict:
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Wolfe(LineSearch):
+    """Bracket a step that meets the Wolfe conditions, then close in by cubic interpolation."""
+
+    c1: ArrayLike
+    c2: ArrayLike
+    strong: bool = static(True)
+    max_step: ArrayLike | None = None
+
+    MOST_TRIALS = 40
+
+    @property
+    def needs_length(self) -> bool:
+        return self.max_step is not None
+
+    def _limit(self, line: Line) -> ArrayLike:
+        if self.max_step is None:
+            return longest_step(line.slope.dtype)
+        return self.max_step / jnp.sqrt(line.length_squared)
+
+    def first_step(self, guess: Array, line: Line) -> Array:
+        return jnp.minimum(guess, self._limit(line))
+
+    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Verdict:
+        point, limit = trial.point, self._limit(line)
+        decreased = _decreased(trial, trial.linear_change * self.c1)
+        flattened = point.slope >= self.c2 * line.slope
+        if self.strong:
+            # A bent path has kinks, at which no slope need be small.
+            flattened &= (point.slope <= -line.slope * self.c2) | trial.bent
+        too_short = decreased & (point.slope < 0) & (point.value <= bracket.low.value)
+        if self.max_step is not None:
+            flattened |= too_short & (point.step >= limit)
+
+        # A high end with a zero value and slope stands for one where f is not finite.
+        zero = jnp.zeros_like(point.step)
+        end = select(trial.finite, point, Point(point.step, zero, zero))
+        low = select(too_short, point, bracket.low)
+        high = select(too_short, bracket.high, end)
+        bracketed = high.step > 0
+        step = where(
+            bracketed,
+            _step_inside(low, high, too_short, bracket.trials),
+            jnp.minimum(_step_beyond(bracket.low, point, bracket.trials), limit),
+        )
+        no_room = ~(step > low.step) | (bracketed & (step >= high.step))
+        trials = bracket.trials + 1
+        exhausted = no_room | (trials >= self.MOST_TRIALS)
+        return Verdict(decreased & flattened, Bracket(step, low, high, trials), exhausted)
+
+
+def _decreased(trial: Trial, required: Array) -> Array:
+    return trial.finite & (trial.linear_change < 0) & (trial.point.value <= required)
+
+
+def _step_inside(low: Point, high: Point, low_moved: Array, trials: Array) -> Array:
+    """The minimiser of a model through both ends, kept away from them."""
+    width = high.step - low.step
+    # In units of the low end's slope and of the width, so that no square overflows.
+    end_slope = high.slope / -low.slope
+    excess = (high.value - low.value) / (width * -low.slope) + 1
+    quadratic, cubic = 3 * excess - end_slope - 1, end_slope + 1 - 2 * excess
+    by_cubic = 1 / (quadratic + jnp.sqrt(quadratic * quadratic + 3 * cubic))
+    # A cubic cannot follow a steeper wall, and would creep back from it by thirds.
+    power = (end_slope + 1) / excess
+    by_power = jnp.exp(-jnp.log(end_slope + 1) / (power - 1))
+    fraction = where((power > 3) & (excess > 1), by_power, by_cubic)
+    fraction = jnp.clip(fraction, where(low_moved, 0.1, np.asarray(0.01, width.dtype)), 0.9)
+    modelled = ((high.value != 0) | (high.slope != 0)) & (fraction > 0)
+
+    retreat = high.step * power_of_two(-2 - trials, width.dtype)
+    middle = jnp.sqrt(low.step) * jnp.sqrt(high.step)
+    blind = where(low.step > 0, middle, retreat)
+    return where(modelled, low.step + fraction * width, blind)
+
+
+def _step_beyond(before: Point, last: Point, trials: Array) -> Array:
+    """The secant step where the slope flattens; otherwise growth that itself grows."""
+    growth = power_of_two(2 + trials, last.step.dtype)
+    secant = last.step + (last.step - before.step) * (last.slope / (before.slope - last.slope))
+    least = last.step * (1.1 + 0.5 * trials.astype(last.step.dtype))
+    bounded = jnp.clip(secant, least, 25 * growth * last.step)
+    return where(last.slope > before.slope, bounded, growth * last.step)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Backtracking(LineSearch):
+    """Shorten the step by a fixed factor until f falls by enough."""
+
+    shrink: ArrayLike
+
+    MOST_TRIALS = 100
+
+    def required_change(self, trial: Trial, line: Line) -> Array:
+        raise NotImplementedError
+
+    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Verdict:
+        step, trials = bracket.step * self.shrink, bracket.trials + 1
+        return Verdict(
+            accepted=_decreased(trial, self.required_change(trial, line)),
+            bracket=bracket._replace(step=step, trials=trials),
+            exhausted=(trials >= self.MOST_TRIALS) | ~(step > 0),
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Armijo(Backtracking):
+    c1: ArrayLike
+
+    def first_step(self, guess: Array, line: Line) -> Array:
+        # Backtracking only shortens, so the steps can grow only here.
+        return jnp.minimum(guess / self.shrink, longest_step(guess.dtype))
+
+    def required_change(self, trial: Trial, line: Line) -> Array:
+        return trial.linear_change * self.c1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GrippoLucidi(Backtracking):
+    tau: ArrayLike
+    delta: ArrayLike
+
+    @property
+    def needs_length(self) -> bool:
+        return True
+
+    def first_step(self, guess: Array, line: Line) -> Array:
+        step = self.tau * (-line.slope / line.length_squared) / line.unit
+        return jnp.minimum(step, longest_step(guess.dtype))
+
+    def required_change(self, trial: Trial, line: Line) -> Array:
+        step = trial.point.step
+        return -(line.unit * step) * self.delta * (step * line.length_squared)

@@ -1,0 +1,115 @@
+"""Full memory: self-scaled BFGS on a factor Z of the metric ZZᵀ.
+
+A factor stays positive definite whatever the rounding, and needs half the digits of the matrix.
+The direction is Z times the axis −Zᵀg. The update (Brodlie, Gourlay and Greenstadt 1973) scales
+that axis to unit curvature, and makes the others conjugate to it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ttcg_jax._core.control import any_member, select, where
+from ttcg_jax._core.knobs import K
+from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.vector import Vector, flat, shaped
+
+
+class Face(NamedTuple):
+    """With bounds, each held variable has an axis of its own, so that it misleads no other."""
+
+    units: Array  # the lengths of those axes
+    is_apart: Array
+
+
+class Dense(NamedTuple):
+    factor: Array
+    origin_image: Array  # Zᵀg
+    trial_image: Array
+    way: Array  # Z times the axis: the direction, before anything has cut it short
+    face: Face | None
+
+    @classmethod
+    def new(cls, solver: Solver, weights: Vector, factor: Array | None = None) -> "Dense":
+        units = jnp.sqrt(flat(weights))
+        if factor is None:
+            factor = jnp.where(jnp.eye(len(units), dtype=bool), units[None, :], 0)
+        zeros = jnp.zeros_like(units)
+        return cls(factor, zeros, zeros, zeros, solver.box and Face(units, zeros != 0))
+
+    def diagonal(self, solver: Solver, like: Vector) -> Vector:
+        return shaped(jnp.sum(self.factor * self.factor, 1), like)
+
+    def steepest(self, solver: Solver, g: Vector, free: Vector | None) -> tuple["Dense", Vector]:
+        metric = self if free is None else self._on_face(flat(free))
+        image = times(flat(g), metric.factor)
+        d = shaped(-times(metric.factor, image), g).only(free)
+        return metric._replace(origin_image=image, way=flat(d)), d
+
+    def observe(self, solver: Solver, cue: Cue) -> tuple["Dense", View]:
+        pair = cue.pair()
+        image = times(flat(pair.g), self.factor)
+        change = image - self.origin_image if _blends(solver) else times(flat(pair.y), self.factor)
+        g, y = shaped(image, pair.x), shaped(change, pair.x)
+        view = View(g, y, {"gg": g * g, "gy": g * y, "yy": y * y}, {"dd": pair.d * pair.d})
+        return self._replace(trial_image=image), view
+
+    def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Dense", Vector]:
+        if _blends(solver):
+            g_image, y_image = self.trial_image, self.trial_image - self.origin_image
+            if solver.interpolates:
+                g_image, y_image = g_image + (turn.fraction - 1) * y_image, turn.fraction * y_image
+        else:
+            y_image = times(flat(pair.y), self.factor)
+        way = self.way if pair.free is None else jnp.where(flat(pair.free), self.way, 0)
+        axis, s, energy = -self.origin_image, turn.step * flat(pair.d), turn.step * turn.dy
+        shrink, growth = lax.rsqrt(jnp.sum(axis * axis)), jnp.sqrt(turn.scale)
+        v, way = axis * shrink, way * shrink
+        across = v * lax.rsqrt(energy) - (y_image - v * jnp.sum(v * y_image)) * (growth / energy)
+        learns = turn.is_made & turn.is_curved & (shrink < jnp.inf) & (energy > 0)
+        learned = growth * (self.factor - jnp.outer(way, v)) + jnp.outer(s, across)
+        factor = where(learns, learned, self.factor)
+        if _blends(solver):
+            g = flat(pair.g)
+            learned = growth * (g_image - jnp.sum(g * way) * v) + jnp.sum(g * s) * across
+            image = where(turn.is_made, where(learns, learned, g_image), self.origin_image)
+            way = -times(factor, image)
+            return Dense(factor, image, self.trial_image, way, None), shaped(way, pair.x)
+        face = self.face and self.face._replace(units=self.face.units * where(learns, growth, 1))
+        metric, d = self._replace(factor=factor, face=face).steepest(solver, pair.g, pair.free)
+        return select(turn.is_made, metric, self), d
+
+    def _on_face(self, is_free: Array) -> "Dense":
+        """Part each newly held variable from the others, whose metric becomes that of the face."""
+        assert self.face is not None
+        if not K("FACE", 1):
+            return self
+        units, places = self.face.units, jnp.arange(len(is_free), dtype=jnp.int32)
+
+        def part(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            factor, waiting = carry
+            is_it = waiting & (places == jnp.argmax(waiting).astype(jnp.int32))
+            row = jnp.sum(jnp.where(is_it[:, None], factor, 0), 0)
+            axis = row / jnp.max(jnp.abs(row))
+            axis = jnp.nan_to_num(axis * lax.rsqrt(jnp.sum(axis * axis)))
+            others = factor - jnp.outer(times(factor, axis), axis)
+            return jnp.where(is_it[:, None], jnp.outer(units, axis), others), waiting & ~is_it
+
+        start = self.factor, ~is_free & ~self.face.is_apart
+        factor, _ = lax.while_loop(lambda carry: any_member(carry[1].any()), part, start)
+        return self._replace(factor=factor, face=Face(units, ~is_free))
+
+
+def _blends(solver: Solver) -> bool:
+    """Whether d is Z times the axis, and the next gradient one of the two with known images."""
+    return solver.box is None and not solver.method.line_search.accelerate
+
+
+def times(left: Array, right: Array) -> Array:
+    if K("SUMS", 0):
+        return (
+            jnp.sum(left[:, None] * right, 0) if left.ndim == 1 else jnp.sum(left * right[None], 1)
+        )
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

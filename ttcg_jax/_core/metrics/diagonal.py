@@ -1,0 +1,85 @@
+"""A diagonal metric D: the identity, the user's `x_scale`, or learned from the steps."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttcg_jax._core.control import rarely, select
+from ttcg_jax._core.metrics.evidence import Evidence, Lesson, weigh
+from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.vector import Vector, reduce_together
+
+# How far a weight may be learned from its first value, either way.
+_SPREAD = 1e12
+
+
+class Diagonal(NamedTuple):
+    weights: Vector | None  # D, up to a factor that does not matter; None is the identity
+    evidence: Evidence | None  # None unless D is learned
+
+    @classmethod
+    def new(cls, solver: Solver, like: Vector, weights: Vector | None) -> "Diagonal":
+        if solver.learns_diagonal:
+            return cls(weights or like.zeros() + first_weights(solver), Evidence.new(like.dtype))
+        return cls(solver.x_scale and like.zeros() + first_weights(solver), None)
+
+    def apply(self, solver: Solver, v: Vector, free: Vector | None = None) -> Vector:
+        return v if self.weights is None else self.weights * v
+
+    def diagonal(self, solver: Solver, like: Vector) -> Vector:
+        return self.weights or like.zeros() + 1
+
+    def steepest(self, solver: Solver, g: Vector, free: Vector | None) -> tuple["Diagonal", Vector]:
+        return self, -self.apply(solver, g)
+
+    def observe(self, solver: Solver, cue: Cue) -> tuple["Diagonal", View]:
+        metric, is_dropped = self, False
+        if self.evidence is not None:
+            is_due = cue.teaches & (cue.nit >= self.evidence.next_look)
+            metric = rarely(is_due, lambda old: old._taught(solver, cue, is_due), self)
+            is_dropped = metric.evidence.dropped_at == cue.nit  # type: ignore[union-attr]
+        _, g, before, y, d, _ = cue.pair()
+        mg, my = metric.apply(solver, g), metric.apply(solver, y)
+        terms = {"gg": mg * g, "gy": mg * y, "yy": my * y}
+        further = {
+            "dd": d * (d if metric.weights is None else d / metric.weights),
+            "gg_prev": metric.apply(solver, before) * before,
+        }
+        return metric, View(mg, my, terms, further, is_dropped)
+
+    def _taught(self, solver: Solver, cue: Cue, is_due: Array) -> "Diagonal":
+        assert self.weights is not None and self.evidence is not None
+        weights, first, (*_, y, d, _) = self.weights, first_weights(solver), cue.pair()
+        sums = {"dd": d * (d / weights), "yy": (y * y) * weights, "dy": d * y}
+        sums |= {"plain_dd": d * (d / first), "plain_yy": (y * y) * first, "overlap": abs(d * y)}
+        found, count = reduce_together(sums), solver.scalar(solver.size)
+        evidence, lesson = weigh(self.evidence, found, count, cue.nit, is_due)
+        return Diagonal(weights.map(lambda *v: _learned(lesson, *v), first, d, y), evidence)
+
+    def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Diagonal", Vector]:
+        return self, three_terms(
+            self.apply(solver, pair.g), pair.d, self.apply(solver, pair.y), turn
+        )
+
+
+def _learned(lesson: Lesson, weight: Array, first: Array, d: Array, y: Array) -> Array:
+    ratio = (weight + lesson.rise * d * d) / (weight * (1 + lesson.fall * weight * y * y))
+    # A measured weight may lie beyond the spread.
+    least, most = jnp.minimum(weight, first / _SPREAD), jnp.maximum(weight, first * _SPREAD)
+    learned = jnp.clip(weight * jnp.sqrt(ratio), least, most)
+    return jnp.where(lesson.resets, first, jnp.where(lesson.learns, learned, weight))
+
+
+def first_weights(solver: Solver) -> Any:
+    if solver.x_scale is None:
+        return solver.scalar(1)
+    relative = solver.x_scale / solver.x_scale.max()
+    return relative * relative
+
+
+def three_terms(mg: Vector, d: Vector, my: Vector, turn: Turn) -> Vector:
+    of_g, of_d, of_y, _ = turn.terms
+    # A restart must also drop terms that are not finite.
+    return select(turn.restarts, -mg, of_g * mg + of_d * d + of_y * my)

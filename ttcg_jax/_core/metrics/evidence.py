@@ -1,0 +1,86 @@
+"""How far the learned diagonal D should follow a step.
+
+Any change of preconditioner costs conjugacy, and a rotated problem has no diagonal to find. So each
+pair (d, y) is first asked whether a diagonal explains it. If the Hessian is diagonal, every dᵢyᵢ is
+positive, however small the angle's cosine. If it has no preferred axes, the entries behave like
+correlated Gaussians, and Σ|dᵢyᵢ| has a known size. The evidence is where the pair lies between the
+two, and it sets how far Dᵢ moves towards |dᵢ/yᵢ|.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttcg_jax._core.control import select
+from ttcg_jax._core.knobs import K
+
+_LEAST_EVIDENCE = K("LEAST", 0.6)
+_RATE = K("RATE", 0.15)
+_LONGEST_PAUSE = 7
+_BAN_GROWTH = 8
+# Above rounding, or the identity could seem to do worse than itself.
+_TOLERATED_LOSS = 1e-3
+
+
+class Evidence(NamedTuple):
+    """Times are counts of iterations."""
+
+    mean: Array
+    gain: Array  # a running mean of how much better than the identity D fits the pairs
+    pause: Array  # between two looks, which grows while nothing is learned
+    ban: Array  # the wait after D was last dropped
+    next_look: Array
+    dropped_at: Array
+
+    @classmethod
+    def new(cls, dtype: Any) -> "Evidence":
+        zero = jnp.zeros((), dtype)
+        return cls(zero + 1, zero, zero, zero, jnp.int32(0), jnp.int32(-1))
+
+
+class Lesson(NamedTuple):
+    """Dᵢ² is multiplied by (1 + rise·dᵢ²/Dᵢ)/(1 + fall·Dᵢ·yᵢ²), or else reset."""
+
+    rise: Array
+    fall: Array
+    learns: Array
+    resets: Array
+
+
+def weigh(
+    before: Evidence, sums: dict[str, Array], count: Array, nit: Array, due: Array
+) -> tuple[Evidence, Lesson]:
+    dd, yy = sums["dd"], sums["yy"]
+    lengths = jnp.sqrt(dd) * jnp.sqrt(yy)
+    cosine = jnp.minimum(sums["dy"] / lengths, 1)
+    # With Abramowitz and Stegun's arcsine (4.4.45), which is good to 7e-5.
+    polynomial = 1.5707288 + cosine * (-0.2121144 + cosine * (0.074261 - 0.0187293 * cosine))
+    arcsine = jnp.pi / 2 - jnp.sqrt(1 - cosine) * polynomial
+    by_chance = 2 / jnp.pi * (jnp.sqrt(1 - cosine * cosine) + cosine * arcsine)
+    evidence = (by_chance - sums["overlap"] / lengths) / (
+        by_chance - cosine + jnp.finfo(dd.dtype).eps
+    )
+    gain = jnp.log((sums["plain_dd"] / dd) * (sums["plain_yy"] / yy))
+    usable = (cosine > 0) & jnp.isfinite(gain)
+    evidence, gain = jnp.where(usable, jnp.clip(evidence, 0, 1), 0), jnp.where(usable, gain, 0)
+
+    mean, mean_gain = (before.mean + evidence) / 2, 0.7 * before.gain + 0.3 * gain
+    # Few unknowns show a pattern by chance more often.
+    least = jnp.minimum(_LEAST_EVIDENCE + 1 / jnp.sqrt(count), K("LEASTMAX", 0.7))
+    trust = jnp.maximum(jnp.minimum(evidence, mean) - least, 0) / (1 - least)
+    rate = count * _RATE * trust * trust / (1.01 - trust)
+    # Smooth modes of a differential operator look diagonal too; D is then caught doing harm.
+    harmful = due & (mean_gain < -_TOLERATED_LOSS) & (gain < 0)
+    ban = jnp.where(harmful, _BAN_GROWTH * jnp.maximum(before.ban, 1), before.ban)
+    pause = jnp.where((trust > 0) | harmful, 0, jnp.minimum(before.pause + 0.5, _LONGEST_PAUSE))
+    after = Evidence(
+        mean=jnp.where(harmful, 0, mean),
+        gain=jnp.where(harmful, 0, mean_gain),
+        pause=pause,
+        ban=ban,
+        next_look=nit + 1 + jnp.where(harmful, ban, pause).astype(jnp.int32),
+        dropped_at=jnp.where(harmful, nit, before.dropped_at),
+    )
+    after = select(due, after, before)
+    return after, Lesson(rate / dd, rate / yy, due & (trust > 0), harmful)

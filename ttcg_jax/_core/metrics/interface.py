@@ -1,0 +1,71 @@
+"""What a descent asks of a metric."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.vector import Vector
+
+
+class Pair(NamedTuple):
+    """A move along d that ended at x, and changed the gradient by y."""
+
+    x: Vector
+    g: Vector
+    previous_g: Vector
+    y: Vector
+    d: Vector
+    free: Vector | None = None
+
+    def on_face(self, free: Vector | None) -> "Pair":
+        g, previous_g, y, d = (v.only(free) for v in (self.g, self.previous_g, self.y, self.d))
+        return Pair(self.x, g, previous_g, y, d, free)
+
+
+class Cue(NamedTuple):
+    """The way to a trial, and whether it may be learned from."""
+
+    pair: Callable[[], Pair]  # vectors that a rare branch took from outside would be stored for it
+    teaches: Array
+    nit: Array
+
+
+class View(NamedTuple):
+    """A pair in the metric."""
+
+    steepest: Vector  # Mg
+    change: Vector  # My
+    terms: dict[str, Vector]  # to sum: gg, gy and yy
+    further_terms: dict[str, Vector]
+    is_dropped: Any = False  # the metric has just forgotten what it learned
+
+
+class Turn(NamedTuple):
+    """A step of `step·d`, which is `fraction` of the way to the trial, and what follows it."""
+
+    is_made: Any
+    fraction: Array
+    step: Array
+    terms: Any  # the next direction's coefficients of Mg, d, My and a kept d; None with memory
+    restarts: Array
+    renews: Any  # the kept pair
+    is_curved: Array  # so that a memory can learn from it
+    dy: Array
+    scale: Array  # by which a memory multiplies its metric
+    slope: Array  # of the next direction, before a memory has turned it
+
+
+class Metric(Protocol):
+    def steepest(self, solver: Solver, g: Vector, free: Vector | None) -> tuple["Metric", Vector]:
+        """Begin at a point with the gradient g, and give −Mg."""
+
+    def observe(self, solver: Solver, cue: Cue) -> tuple["Metric", View]:
+        """See the way to a trial, before the decision."""
+
+    def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Metric", Vector]:
+        """Take in the turn if it is made, and give the next direction."""
+
+    def diagonal(self, solver: Solver, like: Vector) -> Vector:
+        """M's diagonal, as far as it is known, up to a factor."""

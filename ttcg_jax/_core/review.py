@@ -1,0 +1,181 @@
+"""Between two descents: whether to measure, and how the next descent sets out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttcg_jax._core import verdict
+from ttcg_jax._core.control import any_member, select, where
+from ttcg_jax._core.curvature import Curvature, Measurement, Site
+from ttcg_jax._core.descent import start, stopping
+from ttcg_jax._core.descent.reading import box_of
+from ttcg_jax._core.descent.state import ASTRAY, NEVER, UNBEGUN
+from ttcg_jax._core.floats import unit_for
+from ttcg_jax._core.knobs import K
+from ttcg_jax._core.metrics import Dense, Metric, new_metric
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.state import State
+from ttcg_jax._core.status import RUNNING, Status
+
+
+def is_measured(solver: Solver, state: State) -> Any:
+    """Whether the way in which the descent ended calls for a measurement."""
+    now, measuring = state.descent.scalars, solver.measuring
+    if measuring is None:
+        return False
+    skips = (now.ending == UNBEGUN) & (not measuring.at_start)
+    if solver.interpolates:
+        skips |= (now.ending == ASTRAY) & verdict.has_gained(solver, state)
+    return ~skips if solver.has_tolerance else ~skips | (now.best.norm == 0)
+
+
+def measurement_of(state: State) -> Measurement:
+    assert state.measurement is not None
+    return state.measurement
+
+
+def with_measurement(state: State, measurement: Measurement, nfev: Array, nhev: Array) -> State:
+    brief = state.brief._replace(nhev=nhev)
+    return state._replace(brief=brief, measurement=measurement).with_scalars(nfev=nfev)
+
+
+def _products_wanted(solver: Solver, state: State) -> Array:
+    is_measuring = state.is_between_descents & is_measured(solver, state)
+    return where(is_measuring, measurement_of(state).wanted(), 0)
+
+
+def products_due(solver: Solver, state: State) -> Array:
+    """The number of products that the next probe is for, as far as the cap allows."""
+    assert solver.measuring is not None
+    spent = state.descent.scalars.nfev + state.brief.nhev + int(solver.measuring.is_call)
+    return jnp.minimum(_products_wanted(solver, state), solver.limits.max_evals - spent)
+
+
+def at_cap(solver: Solver, state: State) -> State:
+    """Stop a measurement that the cap has cut short."""
+    if solver.measuring is None:
+        return state
+    is_cut = (_products_wanted(solver, state) > 0) & (products_due(solver, state) <= 0)
+    return state.with_scalars(status=where(is_cut, int(Status.MAX_EVALS), state.status))
+
+
+def is_due(solver: Solver, state: State) -> Array:
+    if solver.measuring is None:
+        return state.is_between_descents
+    return state.is_between_descents & (_products_wanted(solver, state) == 0)
+
+
+def _unit(solver: Solver, state: State) -> Array:
+    """At a minimum the gradient says nothing of the curvature's size, so the last unit stays."""
+    now = state.descent.scalars
+    stays = (now.ending != UNBEGUN) & (now.ending != ASTRAY) & is_measured(solver, state)
+    return where(stays, state.brief.unit, unit_for(now.best.norm))
+
+
+def site_of(solver: Solver, state: State) -> Site:
+    descent, now, unit = state.descent, state.descent.scalars, _unit(solver, state)
+    x, scale = descent.best.x, now.heading.secant_step
+    reach = abs(x).map(jnp.maximum, solver.x_scale or 1)
+    weights = descent.metric.diagonal(solver, x) * where(scale > 0, scale, now.bracket.step)
+    return Site(
+        x=x,
+        value=now.best.value * unit,
+        g=start.best_gradient(solver, descent, unit),
+        unit=unit,
+        box=box_of(solver, descent),
+        weights=weights,
+        has_weights=(scale > 0) & (unit == state.brief.unit),
+        reach=reach.map(jnp.maximum, state.opening.span or 0),
+        is_start=now.ending == UNBEGUN,
+        goal=verdict.goal(solver, state) * unit,
+        patience=K("PAT0", 10) + lax.div(now.nit, np.int32(K("PAT", 10))),
+        eps=max(solver.eps, solver.measuring.noise if solver.measuring else 0),
+        is_exact=solver.measuring is not None and solver.measuring.is_exact,
+    )
+
+
+def next_round(solver: Solver, state: State) -> State:
+    """Give the verdict on a descent that has ended, and set out on the next."""
+    descent, now, opening = state.descent, state.descent.scalars, state.opening
+    measured, site, is_first = (
+        is_measured(solver, state),
+        site_of(solver, state),
+        now.ending == UNBEGUN,
+    )
+    found = solver.measuring and _curvature(solver, state, site, measured)
+    judged = verdict.judge(solver, state, site, found, measured)
+
+    # After an interpolation that misled, all that was learned still holds.
+    goes_on = (now.ending == ASTRAY) & site.has_weights & solver.interpolates
+    way, metric = None, _metric(solver, site, found, measured, goes_on)
+    if found is not None:
+        newton = found.newton
+        if solver.memory == "full" and found.factor is None:
+            newton = -(found.weights * site.free_g)  # a dense metric learns along its own axes only
+        way = start.Way(
+            measured, *select(judged.escapes, verdict.escape(site, found), (site.g, newton))
+        )
+        if opening.span is not None:
+            span = (
+                (found.weights * -site.g.dot(found.newton)).map(jnp.sqrt).map(jnp.fmax, site.reach)
+            )
+            opening = opening._replace(span=select(is_first, span, opening.span))
+
+    brief = state.brief._replace(
+        unit=site.unit,
+        budget=where(judged.escapes, 0, _budget(solver, now.nit)),
+        most_growth=where(measured & ~is_first, K("GROW2", 1.0), solver.scalar(start.MOST_GROWTH)),
+        start_value=where(is_first, now.best.value, state.brief.start_value),
+        start_norm=where(is_first, now.best.norm, state.brief.start_norm),
+    )
+    opening = opening._replace(
+        value=now.best.value,
+        norm=now.best.norm,
+        nit=now.nit,
+        was_measured=jnp.asarray(measured),
+        escapes=jnp.asarray(judged.escapes),
+        failures=judged.failures,
+    )
+    cap = stopping.cap_reached(solver, now.nit, now.nfev + brief.nhev)
+    descent = descent.with_scalars(status=where(judged.status == RUNNING, cap, judged.status))
+    descent = start.set_out(solver, site.unit, descent, metric, way, goes_on)
+    return State(descent, brief, opening, state.measurement and state.measurement.cleared())
+
+
+def _curvature(solver: Solver, state: State, site: Site, measured: Array) -> Curvature:
+    assert solver.measuring is not None
+    if solver.measuring.by != "hessian" or (solver.measuring.at_start and not solver.interpolates):
+        return measurement_of(state).curvature(site)
+    # An eigendecomposition is worth a branch.
+    read = jax.jit(lambda: measurement_of(state).curvature(site))
+    return lax.cond(
+        any_member(measured), read, lambda: jax.tree.map(jnp.zeros_like, read.eval_shape())
+    )
+
+
+def _metric(
+    solver: Solver, site: Site, found: Curvature | None, measured: Any, goes_on: Any
+) -> Metric:
+    blank = new_metric(solver, site.x)
+    if solver.memory == "full":
+        return (
+            blank
+            if found is None
+            else select(measured, Dense.new(solver, found.weights, found.factor), blank)
+        )
+    if not solver.learns_diagonal:
+        return blank
+    weights = select(goes_on, site.weights, blank.diagonal(solver, site.x))
+    return new_metric(
+        solver, site.x, weights if found is None else select(measured, found.weights, weights)
+    )
+
+
+def _budget(solver: Solver, nit: Array) -> Array:
+    """A learned metric goes stale, and a new one is worth a share of the work so far."""
+    if solver.measuring is None or solver.measuring.worth is None:
+        return jnp.int32(NEVER)
+    return jnp.minimum(nit + jnp.maximum(solver.measuring.worth, nit >> K("BUDG", 1)), NEVER)

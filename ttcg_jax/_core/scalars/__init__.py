@@ -1,1 +1,0 @@
-"""The decision: line search, rule, restart, checks and stopping. Every value here is a scalar."""

@@ -1,0 +1,1 @@
+"""Reading and checking what a user passes. Nothing here traces or runs."""

@@ -1,0 +1,94 @@
+"""A user's choice of method, tolerances and caps."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ttcg_jax import _checks, methods
+from ttcg_jax._core.method import Method
+from ttcg_jax._names import look_up
+from ttcg_jax.methods._build import as_line_search, as_restart
+
+DEFAULT_MAX_EVALS = 20_000
+NO_CAP = 2**31 - 1
+
+
+class Options(NamedTuple):
+    """Checked options, as a pytree: numbers are traced, and names and functions are structure."""
+
+    method: Method  # with the chosen line search and restart, but without its rule
+    rule: Callable[..., Any]  # apart, since a user's own is traced at each call
+    preconditioner: str | Callable[[Any], Any]
+    tolerances: dict[str, Any]
+    max_iter: Any
+    max_evals: Any
+
+    @property
+    def has_tolerance(self) -> bool:
+        return not self.tolerances.keys().isdisjoint({"gtol", "gtol_l2", "gtol_rel"})
+
+    def with_memory(self, memory: int | str) -> "Options":
+        return self._replace(method=dataclasses.replace(self.method, _memory=memory))
+
+
+def as_method(method: Any, line_search: Any = None, restart: Any = None) -> Method:
+    """The method that a name or an object stands for, with any of its parts swapped."""
+    if isinstance(method, str):
+        method = look_up("method", method, methods._BY_NAME)()
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method is a name, or what a function of ttcg_jax.methods returns, such as "
+            f"methods.ttcg() or methods.from_rule(my_rule); but got {method!r}."
+        )
+    if line_search is not None:
+        method = dataclasses.replace(method, line_search=as_line_search(line_search))
+    if restart is not None:
+        method = dataclasses.replace(method, restart=as_restart(restart))
+    return method
+
+
+def check_options(
+    method: Any = "ttcg",
+    line_search: Any = None,
+    restart: Any = None,
+    preconditioner: Any = None,
+    max_iter: Any = None,
+    max_evals: Any = None,
+    **tolerances: Any,
+) -> Options:
+    """Check the options that need no knowledge of the problem."""
+    method = as_method(method, line_search, restart)
+    if preconditioner is None:
+        preconditioner = method._preconditioner
+    elif isinstance(preconditioner, str):
+        look_up("preconditioner", preconditioner, dict.fromkeys(["diagonal", "identity"]))
+    elif not callable(preconditioner):
+        raise TypeError(
+            'preconditioner is "diagonal", "identity" or a function v -> M⁻¹v, such as '
+            f"lambda v: v / diagonal; but got a {type(preconditioner).__name__}."
+        )
+    if callable(preconditioner) and method._memory == "full":
+        raise ValueError(
+            'memory="full" learns the whole metric, so it takes no preconditioner. Give x_scale '
+            "for the variables' units, or keep pairs on top of yours, as with memory=20."
+        )
+    tolerances = {name: value for name, value in tolerances.items() if value is not None}
+    for name, value in tolerances.items():
+        _checks.check_not_negative(name, value)
+    if max_evals is None and max_iter is None:
+        max_evals = DEFAULT_MAX_EVALS
+    return Options(
+        dataclasses.replace(method, _rule=None),
+        method._rule,
+        preconditioner,
+        tolerances,
+        _as_cap("max_iter", max_iter, least=0),
+        _as_cap("max_evals", max_evals, least=1),
+    )
+
+
+def _as_cap(name: str, cap: Any, least: int) -> Any:
+    if cap is None:
+        return NO_CAP
+    _checks.check_number(name, cap, lambda v: v >= least, f"at least {least}")
+    return cap if _checks.is_traced(cap) else int(min(float(cap), NO_CAP))

@@ -1,0 +1,130 @@
+"""`bounds` and `x_scale`, which give each leaf of x0 an entry."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ttcg_jax import _checks
+
+LeafBounds = tuple[list[Any], list[Any]]
+
+
+def check_bounds(bounds: Any, x0: Any) -> LeafBounds | None:
+    """(lower, upper), each with one entry for each leaf of x0 that broadcasts to that leaf."""
+    if bounds is None:
+        return None
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    # Two (min, max) tuples could be SciPy's form, which would be misread without a sign of it.
+    if not is_pair or (hasattr(x0, "shape") and any(isinstance(b, tuple) for b in bounds)):
+        raise ValueError(
+            "bounds must be (lower, upper), each None, a scalar, an array or a pytree like x0. "
+            "For SciPy's list of (min, max) pairs, pass tuple(numpy.transpose(pairs))."
+        )
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x0))):
+        raise TypeError("Complex numbers have no order, so x0 must be real to take bounds.")
+    lower = _entries("The lower bound", bounds[0], x0, -np.inf, "x0")
+    upper = _entries("The upper bound", bounds[1], x0, np.inf, "x0")
+    for (where, leaf), low, high in zip(_named_leaves(x0), lower, upper, strict=True):
+        _check_fit("A bound", low, leaf, where)
+        _check_fit("A bound", high, leaf, where)
+        if all(map(_is_on_this_host, (low, high))):
+            low, high = jax.device_get((low, high))
+            if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+                raise ValueError(
+                    f"The bounds of {where} are crossed or NaN. Make lower ≤ upper everywhere, "
+                    "with -inf or inf for a side that has no bound."
+                )
+    return lower, upper
+
+
+def check_scale(x_scale: Any, x0: Any) -> list[Any] | None:
+    """An entry for each leaf of x0, which broadcasts to that leaf."""
+    if x_scale is None:
+        return None
+    entries = _entries("x_scale", x_scale, x0, np.nan, "x0")
+    for (where, leaf), entry in zip(_named_leaves(x0), entries, strict=True):
+        _check_fit("An x_scale", entry, leaf, where)
+        if _is_on_this_host(entry):
+            values = jax.device_get(entry)
+            if not np.all((values > 0) & (values < np.inf)):
+                raise ValueError(
+                    f"The x_scale of {where} must be positive and finite everywhere. Give the "
+                    "size of a sensible move; to hold a variable still, give it equal bounds."
+                )
+    return entries
+
+
+def _entries(name: str, given: Any, node: Any, missing: float, where: str) -> list[Any]:
+    """The entry of `given` for each leaf of `node`. A mapping may leave keys out."""
+    count = len(jax.tree.leaves(node))
+    if count == 0:
+        return []
+    is_leaf = hasattr(node, "shape") and jax.tree_util.all_leaves([node])
+    if given is None:
+        return [np.asarray(missing)] * count
+    if jax.tree_util.all_leaves([given]) or (is_leaf and isinstance(given, list | tuple)):
+        return [_as_real(name, given)] * count
+    if is_leaf:
+        raise ValueError(
+            f"{name} must be a scalar or an array, as {where} is, but it is a "
+            f"{type(given).__name__}."
+        )
+    own, theirs = _children(node), _children(given)
+    if isinstance(given, Mapping) and (unknown := [key for key in theirs if key not in own]):
+        raise ValueError(
+            f"{name} must be a scalar or a pytree like x0, but it names {unknown[0]!r}, which "
+            f"{where} lacks. Choose from {', '.join(map(repr, own))}."
+        )
+    if not isinstance(given, Mapping) and own.keys() != theirs.keys():
+        raise ValueError(
+            f"{name} must be a scalar or a pytree like x0, {jax.tree.structure(node)}, "
+            f"but it is {jax.tree.structure(given)}."
+        )
+    return [
+        entry
+        for key, child in own.items()
+        for entry in _entries(name, theirs.get(key), child, missing, f"{where}[{key!r}]")
+    ]
+
+
+def _children(node: Any) -> dict[Any, Any]:
+    """By their keys, indices or attribute names."""
+    children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+    return {_checks.plain_key(path[0]): child for path, child in children}
+
+
+def _as_real(name: str, entry: Any) -> Any:
+    array = entry if isinstance(entry, jax.Array) else np.asarray(entry)
+    if isinstance(entry, list | tuple) and array.dtype == object:
+        array = array.astype(float)
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
+        raise TypeError(
+            f"{name} must hold real numbers, but it holds {entry!r}. Give numbers, or leave it out."
+        )
+    return (
+        array
+        if array is entry and isinstance(entry, jax.Array)
+        else array.astype(float, copy=False)
+    )
+
+
+def _named_leaves(x0: Any) -> list[tuple[str, Any]]:
+    return [
+        ("x0" + jax.tree_util.keystr(path), leaf) for path, leaf in jax.tree.leaves_with_path(x0)
+    ]
+
+
+def _check_fit(what: str, entry: Any, leaf: Any, where: str) -> None:
+    pairs = zip(np.shape(entry)[::-1], leaf.shape[::-1], strict=False)
+    if np.ndim(entry) > leaf.ndim or any(own not in (1, wanted) for own, wanted in pairs):
+        raise ValueError(
+            f"{what} of shape {np.shape(entry)} does not fit {where}, of shape {leaf.shape}. Give "
+            "a scalar, or an array of that shape."
+        )
+
+
+def _is_on_this_host(entry: Any) -> bool:
+    return not _checks.is_traced(entry) and getattr(entry, "is_fully_addressable", True)

@@ -1,0 +1,93 @@
+"""Parting a start into its unknowns, and the leaves that only ride along."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+class Riders(NamedTuple):
+    """What a model holds besides its unknowns, by position among its leaves and its Nones."""
+
+    leaves: dict[int, Any]
+
+    def onto(self, unknowns: Any) -> Any:
+        """The whole model."""
+        if not self.leaves:
+            return unknowns
+        leaves, treedef = jax.tree.flatten(unknowns, is_leaf=_is_none)
+        return treedef.unflatten(self.leaves.get(i, leaf) for i, leaf in enumerate(leaves))
+
+    def off(self, tree: Any) -> Any:
+        """A tree like the whole model, with None in the riders' places."""
+        return Riders(dict.fromkeys(self.leaves)).onto(tree)
+
+
+def parted(tree: Any, name: str = "x0", *, arrays_only: bool = False) -> tuple[Any, Riders]:
+    """The unknowns, each with a definite floating dtype and None for the rest; and the rest.
+
+    Integers are unknowns too, unless they are attributes of a model, which shows by its other
+    riders. With `arrays_only`, a model's Python floats also ride, as they do in Equinox's gradients.
+    """
+    if isinstance(tree, jax.Array | np.ndarray) and _is_number(tree) and tree.size != 0:
+        return _definite(tree, name), Riders({})
+    entries, treedef = jax.tree.flatten_with_path(tree, is_leaf=_is_none)
+    riders = {
+        i: leaf for i, (_, leaf) in enumerate(entries) if leaf is not None and not _is_number(leaf)
+    }
+    if riders:
+        for i, (path, leaf) in enumerate(entries):
+            is_attribute = not all(isinstance(key, _ITEMS) for key in path)
+            if is_attribute and _is_number(leaf) and _is_setting(leaf, arrays_only):
+                riders[i] = leaf
+    leaves = [
+        None if leaf is None or i in riders else _definite(leaf, name + jax.tree_util.keystr(path))
+        for i, (path, leaf) in enumerate(entries)
+    ]
+    if all(leaf is None or leaf.size == 0 for leaf in leaves):
+        found = f", only {next(iter(riders.values()))!r} and the like" if riders else ""
+        raise ValueError(
+            f"{name} holds no numbers{found}. Pass an array, or a pytree of arrays. A class of "
+            "your own becomes a pytree with jax.tree_util.register_dataclass."
+        )
+    return treedef.unflatten(leaves), Riders(riders)
+
+
+_ITEMS = jax.tree_util.DictKey | jax.tree_util.SequenceKey
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, int | float | complex):
+        return not isinstance(leaf, bool)
+    # The class jnp.float32 has a dtype too.
+    if isinstance(leaf, type) or not hasattr(leaf, "dtype"):
+        return False
+    return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == np.bool_
+
+
+def _is_setting(number: Any, arrays_only: bool) -> bool:
+    if hasattr(number, "dtype"):
+        return not jnp.issubdtype(number.dtype, jnp.inexact)
+    return arrays_only or isinstance(number, int)
+
+
+def _definite(leaf: Any, where: str) -> Any:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        dtype = np.dtype(float)
+    if dtype.itemsize < 4:
+        raise TypeError(
+            f"{where} has dtype {dtype}, too coarse for a line search. Convert it with "
+            ".astype(jnp.float32); the objective may still cast it down inside."
+        )
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if not isinstance(leaf, jax.Array):
+        return np.asarray(leaf, dtype)
+    is_definite = leaf.dtype == dtype and not jax.typeof(leaf).weak_type
+    return leaf if is_definite else lax.convert_element_type(leaf, dtype)

@@ -1,0 +1,1 @@
+"""Tracing a user's functions at each call, and compiling only for a new structure."""

@@ -1,0 +1,221 @@
+"""Tracing a user's functions as they are at this call."""
+
+import contextlib
+import dataclasses
+import inspect
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax import _checks
+from ttcg_jax._core import manual_axes
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.method.rule import Products
+from ttcg_jax._core.vector import Vector
+from ttcg_jax._solve.arguments.objective import Given, as_array, checked_call
+from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
+from ttcg_jax._solve.compiling.objective import NO_FORWARD_MODE, Objective, traced_product
+from ttcg_jax._solve.compiling.programs import is_data
+from ttcg_jax._solve.compiling.tracing import Traced, functions_in, is_staging, trace
+
+_MOST_UNKNOWNS_IN_FORWARD_MODE = 1000
+_NO_REVERSE_MODE = "Reverse-mode differentiation does not work"
+
+# (what a member of a batch brings, the shared args, the shared riders) -> its args and riders
+Join = Callable[[Any, tuple[Any, ...], Riders], tuple[tuple[Any, ...], Riders]]
+_of_jitted: "weakref.WeakKeyDictionary[Any, dict[Any, Objective]]" = weakref.WeakKeyDictionary()
+
+
+def capture(given: Given, x: Any, riders: Riders, *own: Any, join: Join | None = None) -> Objective:
+    """The objective as a traced function of `(x, *own)`."""
+    if not own and not riders.leaves and (objective := _of_a_jitted(given, x)) is not None:
+        return objective
+
+    def traced_with(args: tuple[Any, ...], is_traced: Callable[[Any], bool]) -> Traced:
+        leaves, treedef = jax.tree.flatten(args)
+        chosen = {i: leaf for i, leaf in enumerate(leaves) if is_data(leaf) and is_traced(leaf)}
+
+        def function(traced: dict[int, Any], x: Any, *own: Any) -> Any:
+            args = treedef.unflatten(
+                traced.get(i, _read_only(leaf)) for i, leaf in enumerate(leaves)
+            )
+            args, its_riders = join(*own, args, riders) if join else (args, riders)  # type: ignore[call-arg]
+            return checked_call(given._replace(args=args), x, its_riders)
+
+        return trace(function, chosen, x, *own).given(chosen)
+
+    try:
+        function = traced_with(given.args, lambda leaf: False)
+    except Exception:
+        for args, is_traced in _other_readings(given.args):
+            with contextlib.suppress(Exception):
+                function = traced_with(args, is_traced)
+                break
+        else:
+            raise
+    return _differentiable(function, given.jac is not False, x, own)
+
+
+def _other_readings(
+    args: tuple[Any, ...],
+) -> Iterator[tuple[tuple[Any, ...], Callable[[Any], bool]]]:
+    """Args are passed as they are, so a call means what the same Python does. If that fails, the
+    objective may need what only JAX's arrays can do, such as taking a traced index."""
+    leaves, forms = jax.tree.leaves(args), [args]
+    if any(as_array(leaf) is not leaf for leaf in leaves):
+        forms = [jax.tree.map(convert, args) for convert in (as_array, _as_columns)]
+    kinds: list[Any] = [np.ndarray, np.ndarray | float | complex | np.inexact, object]
+    for form in forms:
+        counts = {
+            sum(
+                is_data(leaf) and not isinstance(leaf, jax.Array) and isinstance(leaf, kind)
+                for leaf in jax.tree.leaves(form)
+            ): kind
+            for kind in kinds
+        }
+        for count, kind in counts.items():
+            if count:
+                yield form, lambda leaf, kind=kind: isinstance(leaf, kind)  # type: ignore[misc]
+
+
+def _as_columns(leaf: Any) -> Any:
+    is_table = hasattr(leaf, "columns") and hasattr(leaf, "to_numpy")
+    return {name: as_array(leaf[name]) for name in leaf.columns} if is_table else as_array(leaf)
+
+
+def _of_a_jitted(given: Given, x: Any) -> Objective | None:
+    """JAX itself keeps the trace of a jitted function, so a repeated call need not trace at all."""
+    if not isinstance(given.fun, jax.stages.Wrapped) or callable(given.jac) or is_staging():
+        return None
+    values = jax.tree.leaves(given.args)
+    try:
+        traced = given.fun.trace(x, *given.args)
+    except Exception:
+        return None
+    closed = traced.jaxpr
+    if len(closed.in_avals) != len(jax.tree.leaves(x)) + len(values):  # some are static
+        return None
+
+    def opened(x: Any, values: list[Any]) -> Any:
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(x), *values)
+        return jax.tree.unflatten(traced.out_tree, outputs)
+
+    def function(x: Any, values: list[Any]) -> Any:
+        return checked_call(given._replace(fun=opened, args=(values,)), x, Riders({}))
+
+    known, key = _of_jitted.setdefault(closed, {}), (given.has_aux, given.jac)
+    if key not in known:
+        known[key] = _differentiable(trace(function, x, values), bool(given.jac), x, (values,))
+    return known[key].given(values)
+
+
+def _read_only(leaf: Any) -> Any:
+    if type(leaf) is np.ndarray:
+        leaf = leaf.view()
+        leaf.flags.writeable = False
+    return leaf
+
+
+def _differentiable(
+    function: Traced, has_gradient: bool, x: Any, own: tuple[Any, ...]
+) -> Objective:
+    """Differentiate now, if a foreign rule may read what changes or reverse mode may not work."""
+    features = function.features
+    if not has_gradient and {FOREIGN_RULE, "while"} & features:
+        function, has_gradient = _with_gradient(function, x, own), True
+    if NO_FORWARD_MODE & features:
+        return Objective(function, has_gradient, False)
+    if FOREIGN_RULE not in function.features:
+        return Objective(function, has_gradient)
+    return Objective(function, True, traced_product(lambda *a: function(*a)[1], x, *own) or False)
+
+
+def _with_gradient(fun: Traced, x: Any, own: tuple[Any, ...]) -> Traced:
+    try:
+        return trace(jax.value_and_grad(fun, has_aux=True), x, *own)
+    except ValueError as error:
+        if not lacks_reverse_mode(error):
+            raise
+    return trace(lambda x, *own: _in_forward_mode(lambda x: fun(x, *own), x), x, *own)
+
+
+def lacks_reverse_mode(error: Exception) -> bool:
+    return _NO_REVERSE_MODE in str(error)
+
+
+def _in_forward_mode(fun: Callable[[Any], tuple[Array, Any]], x: Any) -> Any:
+    """What `jax.value_and_grad` gives, from a derivative along each unknown."""
+    layout = Layout.of(x)
+    if isinstance(layout.size, int) and layout.size > _MOST_UNKNOWNS_IN_FORWARD_MODE:
+        raise ValueError(
+            "fun has a lax.while_loop, or a fori_loop of traced length, which reverse mode cannot "
+            f"differentiate; and forward mode would repeat it for each of {layout.size} unknowns. "
+            "Use lax.scan or a fixed length, give the loop a rule with lax.custom_root or "
+            "jax.custom_vjp, or pass jac=jax.jacfwd(fun) to accept the cost."
+        )
+
+    def value_twice(v: Vector) -> tuple[Array, tuple[Array, Any]]:
+        value, aux = fun(layout.unpack(v))
+        return jnp.asarray(value, layout.dtype), (value, aux)
+
+    gradient, outputs = jax.jacfwd(value_twice, has_aux=True)(layout.pack(x))
+    return outputs, layout.unpack(gradient, conjugate=True)
+
+
+def capture_options(options: Options, x: Any) -> Options:
+    """The options, with a user's rule and preconditioner traced for a point like x."""
+    if callable(options.preconditioner):
+        precondition = options.preconditioner
+
+        def checked(v: Any) -> Any:
+            image = precondition(v)
+            _checks.check_like("The preconditioner's result", image, v)
+            return image
+
+        options = options._replace(preconditioner=trace(checked, x))
+    if _is_ours(rule := options.rule):
+        return options
+    scalar = (
+        jnp.zeros((), Layout.of(x).dtype)
+        if manual_axes.are_in_use()
+        else jax.ShapeDtypeStruct((), Layout.of(x).dtype)
+    )
+    scalar = manual_axes.varying(scalar, manual_axes.axes_of(x))
+    products = Products(**{field.name: scalar for field in dataclasses.fields(Products)})
+    names = options.method.parameters.keys() - ({"rho"} if options.method._secant else set())
+    traced = trace(lambda p, numbers: rule(p, **numbers), products, dict.fromkeys(names, scalar))
+    return options._replace(rule=jax.tree_util.Partial(_by_keywords, traced))
+
+
+def _is_ours(rule: Any) -> bool:
+    """Any other rule may read something else at each call."""
+    is_plain = inspect.isfunction(rule) and rule.__closure__ is None
+    return is_plain and rule.__module__.startswith("ttcg_jax.")
+
+
+def _by_keywords(traced: Traced, p: Products, **numbers: Any) -> Any:
+    return traced(p, numbers)
+
+
+def missing_axes(x0: Any, objective: Objective, settings: Any) -> manual_axes.Axes:
+    """Inside `shard_map`: the axes along which the solution varies, if some leaf of x0 does not."""
+    if not manual_axes.are_in_use():
+        return manual_axes.Axes()
+    value = functions_in(objective)[0].recording.jaxpr.outvars[0]
+    of_value, of_start = value.aval.manual_axis_type.varying, manual_axes.axes_of(x0)
+    if shared := of_start - of_value:
+        raise ValueError(
+            f"Inside shard_map, x0 is split along {sorted(shared)} but fun's value is not, so the "
+            "devices would share one problem. For that, call minimize outside shard_map, on a "
+            "sharded x0; fun may use shard_map inside."
+        )
+    axes = of_value | manual_axes.axes_of(settings)
+    is_short = any(manual_axes.axes_of(leaf) != axes for leaf in jax.tree.leaves(x0))
+    return axes if is_short else manual_axes.Axes()

@@ -1,0 +1,110 @@
+"""Telling jaxprs apart, without knowing what their operations mean.
+
+Whatever is not understood counts by its identity, so a doubt costs a compilation and never gives a
+stale program.
+"""
+
+import os
+import weakref
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
+# A derivative rule that JAX did not write: Python, which runs only when a derivative is taken.
+FOREIGN_RULE = "foreign rule"
+
+_JAX, _OURS = (
+    f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[2])
+)
+_keys: "weakref.WeakKeyDictionary[Any, Key]" = weakref.WeakKeyDictionary()
+_features: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()
+
+
+class Key:
+    """It is hashed once, and keeps alive whatever it names by `id`."""
+
+    __slots__ = ("_hash", "_parts", "_pinned")
+
+    def __init__(self, parts: Any, pinned: Any = None) -> None:
+        self._parts, self._pinned, self._hash = parts, pinned, hash(parts)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Key) and self._parts == other._parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+def of_value(value: Any) -> Any:
+    """Equal for two values only if they mean the same."""
+    if value is None or isinstance(value, int | str):
+        return value
+    if isinstance(value, tuple | list):
+        return tuple(map(of_value, value))
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if (known := _keys.get(value)) is None:
+            known = _keys[value] = of_jaxpr(value)
+        return known
+    if isinstance(value, np.ndarray | np.generic | float | complex):
+        return np.shape(value), np.asarray(value).dtype, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return Key(id(value), value)
+    return value
+
+
+def of_jaxpr(function: Any) -> Key:
+    """It omits the rules of derivatives, so a function with foreign ones is differentiated first."""
+    jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
+    places: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            return atom.aval, of_value(atom.val)
+        return places.setdefault(atom, len(places))
+
+    def equation(eqn: Any) -> tuple[Any, ...]:
+        params = tuple([(key, of_value(value)) for key, value in _params_of(eqn).items()])
+        return eqn.primitive, params, eqn.ctx, *map(name, (*eqn.invars, *eqn.outvars))
+
+    inputs = tuple((name(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars))
+    equations = tuple(map(equation, jaxpr.eqns))
+    held = tuple(Key(id(constant), constant) for constant in constants)
+    return Key((inputs, held, equations, tuple(map(name, jaxpr.outvars))))
+
+
+def _params_of(eqn: Any) -> dict[str, Any]:
+    """Less the rules, which are new objects in every trace."""
+    params = eqn.params
+    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        own = not _has_foreign_rule(eqn) and params["jvp_jaxpr_fun"].debug_info.func_src_info
+        return {"call": params["call_jaxpr"], "rule": own}
+    if eqn.primitive.name == "custom_vmap_call" and _file_of(params["call"].jaxpr).startswith(
+        _OURS
+    ):
+        return {"call": params["call"]}
+    return params
+
+
+def _has_foreign_rule(eqn: Any) -> bool:
+    if eqn.primitive.name == "custom_jvp_call":
+        return not _file_of(eqn.params.get("jvp_jaxpr_fun")).startswith(_JAX)
+    return eqn.primitive.name == "custom_vjp_call"
+
+
+def _file_of(function: Any) -> str:
+    return getattr(getattr(function, "debug_info", None), "func_filename", None) or ""
+
+
+def features(jaxpr: Any) -> frozenset[str]:
+    """The names of a jaxpr's primitives at any depth, and `FOREIGN_RULE` if it has one."""
+    if (known := _features.get(jaxpr)) is None:
+        names = {eqn.primitive.name for eqn in jaxpr.eqns}
+        names |= {FOREIGN_RULE} if any(map(_has_foreign_rule, jaxpr.eqns)) else set()
+        known = _features[jaxpr] = frozenset(names.union(*map(features, core.subjaxprs(jaxpr))))
+    return known

@@ -1,0 +1,80 @@
+"""An objective once it is traced, with its `args` and its aux built in."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.vector import Vector
+from ttcg_jax._solve.compiling.tracing import functions_in, trace
+
+# Neither has a derivative in forward mode, though a trace of one may succeed.
+NO_FORWARD_MODE = frozenset({"custom_vjp_call", "custom_lin"})
+
+
+class Outputs(NamedTuple):
+    """What is kept of an evaluation besides the solver's own copy of value and gradient."""
+
+    value: Array  # in the objective's dtype
+    aux: Any
+
+
+class Objective(NamedTuple):
+    """As a pytree, it is all the data that the objective reads."""
+
+    function: Callable[..., Any]  # x -> (value, aux); or ((value, aux), gradient)
+    has_gradient: bool
+    # Where foreign rules decide it: (x, v) -> H·v, or False if there is no such product.
+    product: Any = None
+
+    def given(self, own: Any) -> "Objective":
+        """The objective of x alone, where its functions take `own` last."""
+        product = self.product and Partial(_with_last, self.product, own)
+        return Objective(Partial(_with_last, self.function, own), self.has_gradient, product)
+
+    @property
+    def features(self) -> frozenset[str]:
+        return frozenset().union(*(function.features for function in functions_in(self.function)))
+
+    def evaluate(self, layout: Layout, x: Vector) -> tuple[Array, Vector, Outputs]:
+        both = (
+            self.function if self.has_gradient else jax.value_and_grad(self.function, has_aux=True)
+        )
+        (value, aux), gradient = both(layout.unpack(x))
+        return (
+            value.astype(layout.dtype),
+            layout.pack(gradient, conjugate=True),
+            Outputs(value, aux),
+        )
+
+    def exact_product(self, layout: Layout, x: Vector) -> Callable[[Vector, Vector], Vector] | None:
+        """(x, v) -> H·v, if JAX can differentiate the gradient."""
+        if self.product is False:
+            return None
+        if self.product is not None:
+            return lambda *xv: layout.pack(self.product(*map(layout.unpack, xv)), conjugate=True)
+        return traced_product(lambda x: self.evaluate(layout, x)[1], x)
+
+
+def _with_last(function: Callable[..., Any], last: Any, *arguments: Any) -> Any:
+    return function(*arguments, last)
+
+
+def traced_product(gradient: Callable[..., Any], x: Any, *own: Any) -> Any:
+    """(x, v, *own) -> the change of `gradient(x, *own)` along v; or None if JAX has none."""
+
+    def product(x: Any, v: Any, *own: Any) -> Any:
+        def of_x(x: Any) -> Any:
+            return jax.tree.map(lambda g, x: jnp.asarray(g, x.dtype), gradient(x, *own), x)
+
+        return jax.jvp(of_x, (x,), (v,))[1]
+
+    try:
+        traced = trace(product, x, x, *own)
+    except Exception:  # each library refuses in its own way
+        return None
+    return traced if NO_FORWARD_MODE.isdisjoint(traced.features) else None

@@ -1,0 +1,107 @@
+"""`jax.jit` for arguments that mix arrays with names, and with traced functions."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
+from ttcg_jax._solve.compiling.tracing import Traced, functions_in, is_staging
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+MOST_PROGRAMS = 128
+_NUMPY = np.ndarray | np.generic
+_DATA = float | int | complex | jax.Array | jax.Ref
+_HOLE = object()
+
+
+@jax.tree_util.register_static
+class Static:
+    """A hashable value, such as an integer that sets a shape, that must not be traced."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self.value == other.value
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+
+def is_data(leaf: Any) -> bool:
+    """Whether a leaf is traced. Flags, names and the library's own functions are structure."""
+    if isinstance(leaf, _NUMPY):
+        return leaf.dtype.kind not in "OSUM"
+    return isinstance(leaf, _DATA) and not isinstance(leaf, bool)
+
+
+class Skeleton(NamedTuple):
+    """Arguments less their data."""
+
+    treedef: Any
+    leaves: tuple[Any, ...]
+    recordings: tuple[Any, ...]  # a treedef's hash ignores them
+
+    @classmethod
+    def of(cls, arguments: Any) -> tuple["Skeleton", list[Any]]:
+        leaves, treedef = jax.tree.flatten(arguments)
+        data = list(filter(is_data, leaves))
+        rest = tuple([_HOLE if is_data(leaf) else leaf for leaf in leaves])
+        return cls(treedef, rest, tuple([f.recording for f in functions_in(arguments)])), data
+
+    def filled(self, data: list[Any]) -> Any:
+        given = iter(data)
+        return self.treedef.unflatten(next(given) if v is _HOLE else v for v in self.leaves)
+
+
+def compile_once(function: Function) -> Function:
+    """Compile `function` once for each structure of its positional arguments."""
+
+    @functools.wraps(function)
+    def compiled(*arguments: Any) -> Any:
+        if is_staging():
+            return function(*arguments)
+        skeleton, data = Skeleton.of(arguments)
+        with sending_arguments():
+            return kept(jit_of, function, skeleton)(data)
+
+    return compiled  # type: ignore[return-value]
+
+
+def run_traced(traced: Traced, *, is_final: bool) -> Any:
+    """`traced()`, compiled. `is_final`: no derivative will need its rules, which are not kept."""
+    if FOREIGN_RULE in traced.features and not is_final:
+        with sending_arguments():
+            return jax.jit(lambda traced: traced())(traced)
+    return _apply(traced)
+
+
+@compile_once
+def _apply(function: Callable[[], Any]) -> Any:
+    return function()
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def kept(build: Callable[..., Any], function: Callable[..., Any], skeleton: Skeleton) -> Any:
+    """The one cache of programs."""
+    return build(function, skeleton)
+
+
+def jit_of(function: Callable[..., Any], skeleton: Skeleton) -> Callable[..., Any]:
+    def program(data: list[Any]) -> Any:
+        return function(*skeleton.filled(data))
+
+    program.__name__ = function.__name__.strip("_")
+    return jax.jit(program)
+
+
+@contextlib.contextmanager
+def sending_arguments() -> Iterator[None]:
+    """Tolerances and the like are numbers on the host, which a transfer guard must let through."""
+    with jax.transfer_guard_host_to_device("allow"), jax.transfer_guard_device_to_device("allow"):
+        yield

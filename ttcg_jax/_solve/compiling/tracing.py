@@ -1,0 +1,171 @@
+"""Tracing a function now, so that what it closes over becomes data."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from ttcg_jax import _checks
+from ttcg_jax._solve.compiling import fingerprint
+
+# XLA turns these powers into products and roots, which are many times quicker.
+_CHEAP_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)
+# Past this many, as in an unrolled loop, equal numbers share a place.
+_MOST_SEPARATE_NUMBERS = 256
+
+with jax.core.eval_context():
+    _NO_TRANSFORMATION = core.get_opaque_trace_state()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recording:
+    """A jaxpr, whose inputs are the numbers, the constants, and then the arguments' leaves.
+
+    Two are equal if they compute the same from those, so one compiled program serves both.
+    """
+
+    jaxpr: Any
+    shapes: Any  # of the result
+    places: tuple[tuple[str, int], ...] = ()  # of each number: its dtype, and which of those
+    fixed: tuple[tuple[int, Any], ...] = ()  # constants that no argument could carry, by position
+
+    @functools.cached_property
+    def key(self) -> fingerprint.Key:
+        rest = jax.tree.structure(self.shapes), self.places, fingerprint.of_value(self.fixed)
+        return fingerprint.Key((fingerprint.of_jaxpr(self.jaxpr), rest))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Recording) and self.key == other.key)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function as it was when traced. As a pytree, it is the values that it closed over."""
+
+    numbers: dict[str, Any]  # a vector for each dtype, since each argument of a program costs time
+    constants: list[Any]
+    recording: Recording = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *arguments: Any) -> Any:
+        recording, constants = self.recording, list(self.constants)
+        for position, constant in recording.fixed:
+            constants.insert(position, constant)
+        numbers = {dtype: jnp.unstack(vector) for dtype, vector in self.numbers.items()}
+        inputs = [numbers[dtype][i] for dtype, i in recording.places]
+        outputs = jax.core.eval_jaxpr(
+            recording.jaxpr, [], *inputs, *constants, *jax.tree.leaves(arguments)
+        )
+        return jax.tree.unflatten(jax.tree.structure(recording.shapes), outputs)
+
+    @property
+    def features(self) -> frozenset[str]:
+        return fingerprint.features(self.recording.jaxpr)
+
+    def given(self, *arguments: Any) -> "Traced":
+        """The function of its remaining arguments."""
+        return Traced(self.numbers, [*self.constants, *jax.tree.leaves(arguments)], self.recording)
+
+
+def trace(function: Callable[..., Any], *example: Any) -> Traced:
+    """`function` for arguments like `example`. Unlike `jax.closure_convert`, it takes integers."""
+    # JAX remembers the trace of a function that it has met, so it must meet a new one.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
+    jaxpr = closed.jaxpr
+    if jaxpr.constvars:
+        # A jaxpr of newer JAX holds its constants, and would keep tracers beyond their trace.
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    fixed = {
+        i: constant for i, constant in enumerate(closed.consts) if not _can_be_passed(constant)
+    }
+    constants = [constant for i, constant in enumerate(closed.consts) if i not in fixed]
+    # A caller's program is compiled whole, so nothing is gained there by parting numbers from it.
+    jaxpr, numbers, places = (jaxpr, {}, ()) if is_staging() else _with_numbers_as_inputs(jaxpr)
+    return Traced(numbers, constants, Recording(jaxpr, shapes, places, tuple(fixed.items())))
+
+
+def _can_be_passed(value: Any) -> bool:
+    """A function may turn on 64 bits for a part of itself."""
+    return _checks.is_traced(value) or value.dtype == jax.dtypes.canonicalize_dtype(
+        value.dtype, allow_extended_dtype=True
+    )
+
+
+def _with_numbers_as_inputs(jaxpr: Any) -> tuple[Any, dict[str, Any], tuple[Any, ...]]:
+    """Python's numbers are literals. Those of inner functions stay so, as they do under `jit`."""
+    numbers: dict[str, list[Any]] = {}
+    places: list[tuple[str, int]] = []
+    variables: dict[Any, Any] = {}
+
+    def as_input(atom: Any) -> Any:
+        if (
+            not isinstance(atom, core.Literal)
+            or atom.aval.shape
+            or atom.aval.dtype.kind not in "fiuc"
+        ):
+            return atom
+        if not _can_be_passed(atom.aval):
+            return atom
+        is_shared = len(places) >= _MOST_SEPARATE_NUMBERS
+        key = (atom.aval, np.asarray(atom.val).tobytes()) if is_shared else len(places)
+        if key not in variables:
+            vector = numbers.setdefault(atom.aval.dtype.char, [])
+            variables[key] = core.Var(atom.aval)
+            places.append((atom.aval.dtype.char, len(vector)))
+            vector.append(atom.val)
+        return variables[key]
+
+    def rewritten(equation: Any) -> Any:
+        operands = equation.invars
+        if not any(isinstance(atom, core.Literal) for atom in operands):
+            return equation
+        if (
+            equation.primitive is lax.pow_p
+            and getattr(operands[1], "val", None) in _CHEAP_EXPONENTS
+        ):
+            return equation
+        return equation.replace(invars=list(map(as_input, operands)))
+
+    equations = list(map(rewritten, jaxpr.eqns))
+    if not places:
+        return jaxpr, {}, ()
+    jaxpr = jaxpr.replace(invars=[*variables.values(), *jaxpr.invars], eqns=equations)
+    return (
+        jaxpr,
+        {dtype: np.array(vector, dtype) for dtype, vector in numbers.items()},
+        tuple(places),
+    )
+
+
+def functions_in(tree: Any) -> list[Traced]:
+    return list(filter(is_function, jax.tree.leaves(tree, is_function)))
+
+
+def is_function(node: Any) -> bool:
+    return type(node) is Traced
+
+
+def is_staging() -> bool:
+    """Whether operations go into a caller's program, as under `jit` but not under `vmap` alone."""
+    if core.get_opaque_trace_state() == _NO_TRANSFORMATION:
+        return False
+    return _checks.is_traced(lax.iota(np.int32, 1))
+
+
+def tracers_in(tree: Any) -> list[Any]:
+    """Those of arrays: a reference carries no derivative, and is not mapped over."""
+    leaves = filter(_checks.is_traced, jax.tree.leaves(tree))
+    return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+
+
+def without_derivatives(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if tracers_in(leaf) else leaf, tree)

@@ -1,0 +1,1 @@
+"""What the curvature at a solution gives: error bars and implicit derivatives."""

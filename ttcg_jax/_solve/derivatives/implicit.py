@@ -1,0 +1,197 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+The loop runs on values that carry no derivative. Its result then passes through an identity whose
+derivative is that of the minimiser: on the free variables, H·dx = −∂g/∂θ·dθ.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.status import Status
+from ttcg_jax._core.vector import Vector
+from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.arguments.per_leaf import LeafBounds
+from ttcg_jax._solve.compiling.capture import lacks_reverse_mode
+from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.programs import Static, run_traced
+from ttcg_jax._solve.compiling.tracing import is_staging, trace, tracers_in, without_derivatives
+from ttcg_jax._solve.derivatives.linear import solve_or_nan
+from ttcg_jax._solve.derivatives.site import held, site_at, units_at
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running.problem import as_box
+
+
+class _Solution(NamedTuple):
+    x: Any
+    fun: Array
+    jac: Any
+    aux: Any
+
+
+class Causes(NamedTuple):
+    """All that a solution depends on. The functions are pytrees of what they close over."""
+
+    function: Any  # that of the objective
+    has_gradient: Static
+    preconditioner: Any
+    bounds: LeafBounds | None
+    inputs: list[Array]  # of the loop; the start and the like move only a point that is no minimum
+
+    @classmethod
+    def of(
+        cls, objective: Objective, options: Options, bounds: LeafBounds | None, inputs: list[Array]
+    ) -> "Causes":
+        preconditioner = options.preconditioner if callable(options.preconditioner) else None
+        return cls(
+            objective.function, Static(objective.has_gradient), preconditioner, bounds, inputs
+        )
+
+
+def differentiable(result: Result, causes: Causes) -> Result:
+    """`result`, which carries no derivative, with implicit derivatives of x, fun, jac and aux."""
+    found, failed = (
+        _Solution(result.x, result.fun, result.jac, result.aux),
+        _failed(result.success, result.status),
+    )
+    # A staged `custom_jvp` refuses a NumPy array that `vmap` maps over, unless `jit` converts it.
+    implicit = jax.jit(lambda *arguments: _implicit(*arguments)) if is_staging() else _implicit
+    return dataclasses.replace(result, **implicit(found, causes, failed)._asdict())
+
+
+@jax.jit
+def _failed(success: Array, status: Array) -> Array:
+    return ~success & (status != jnp.int32(Status.PRECISION_LIMIT))
+
+
+@jax.custom_jvp
+def _implicit(found: _Solution, causes: Causes, failed: Array) -> _Solution:
+    return found
+
+
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(
+    primals: tuple[_Solution, Causes, Array], tangents: tuple[Any, Causes, Any]
+) -> tuple[_Solution, _Solution]:
+    # Through the rule again, so that higher derivatives see x move.
+    solution = _implicit(*primals)
+    change = functools.partial(_change, solution, *primals[1:], tangents[1])
+    if is_staging():
+        return solution, change()
+    return solution, run_traced(trace(change), is_final=not tracers_in(primals))
+
+
+def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes) -> _Solution:
+    layout, objective = Layout.of(solution.x), Objective(causes.function, causes.has_gradient.value)
+    x = layout.pack(solution.x)
+
+    def evaluated(function: Any, x: Vector) -> tuple[Array, Vector, Any]:
+        return objective._replace(function=function).evaluate(layout, x)
+
+    def push(dx: Vector | None) -> tuple[Array, Vector, Any]:
+        """The change of (value, gradient, outputs) as the objective changes and x moves by dx."""
+        no_move = jax.tree.map(lambda block: SymbolicZero(jax.typeof(block)), x)
+        return _jvp(evaluated, (causes.function, x), (changes.function, dx or no_move))
+
+    def product_at(function: Any, x: Vector) -> Callable[[Vector], Vector]:
+        return _hessian_product(
+            lambda x: evaluated(function, x)[1], x, "while" in objective.features
+        )
+
+    site = site_at(layout, without_derivatives(solution), without_derivatives(causes.bounds))
+    units = units_at(site, product_at(without_derivatives(causes.function), site.x))
+    product, free, carried = product_at(causes.function, x), None, None
+    if causes.bounds is not None:
+        at_lower, at_upper = held(site, units * units)
+
+        def on_bounds(bounds: LeafBounds) -> Vector:
+            box = as_box(bounds, layout)
+            return at_lower.map(jnp.where, box.lower, box.upper.only(at_upper))
+
+        free = at_lower.map(lambda low, high: ~(low | high), at_upper)
+        carried = _jvp(on_bounds, (causes.bounds,), (changes.bounds,))
+
+    def precondition(v: Vector) -> Vector:
+        if causes.preconditioner is None:
+            return v
+        return layout.pack(causes.preconditioner(layout.unpack(v / units))).only(free) / units
+
+    def solve(multiply: Callable[[Vector], Vector], b: Vector) -> Vector:
+        # A failed member of a batch gets NaN anyway, and must not keep the others waiting.
+        b = b.map(lambda block: jnp.where(failed, 0, block))
+        # In the variables' own units, where a residual means the same for each.
+        known = {"eps": site.eps, "size": layout.size}
+        return units * solve_or_nan(
+            lambda v: units * multiply(units * v), precondition, units * b, **known
+        )
+
+    # The envelope theorem: the free variables' move changes f to second order only.
+    _, gradient_change, direct = push(carried)
+    dx = -lax.custom_linear_solve(
+        lambda v: product(v.only(free)).only(free),
+        gradient_change.only(free),
+        solve,
+        symmetric=True,
+    ).only(free)
+    dx = dx if carried is None else dx + carried
+
+    alarms = [_alarm(failed, t) for t in changes.inputs if not isinstance(t, SymbolicZero)]
+
+    def guarded(change: Array) -> Array:
+        for alarm in alarms:
+            change += jnp.real(jnp.sum(alarm)).astype(change.dtype)
+        return change + _alarm(failed, change)
+
+    dx = dx.map(guarded)
+    _, dg, outputs = push(dx)
+    return _Solution(
+        layout.unpack(dx), guarded(direct.value), layout.unpack(dg, conjugate=True), outputs.aux
+    )
+
+
+def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """The tangent of `jax.jvp`, with no derivative taken for a leaf that does not move."""
+    leaves, treedef = jax.tree.flatten(primals)
+    moves = {
+        i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)
+    }
+
+    def of_moving(moving: dict[int, Array]) -> Any:
+        merged = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(treedef, merged))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))[1]
+
+
+def _hessian_product(
+    gradient: Callable[[Vector], Vector], x: Vector, has_while_loop: bool
+) -> Callable[[Vector], Vector]:
+    if has_while_loop:
+        try:
+            jax.eval_shape(lambda x: jax.vjp(gradient, x)[1](x), x)
+        except ValueError as error:
+            if not lacks_reverse_mode(error):
+                raise
+            return lambda v: jax.jvp(gradient, (x,), (v,))[1]
+    # H is symmetric, so reverse mode multiplies by it too, and that suits a `custom_vjp`.
+    _, pull_back = jax.vjp(gradient, x)
+    return lambda v: pull_back(v)[0]
+
+
+def _alarm(failed: Array, change: Array) -> Array:
+    """Zero; but NaN if the solve failed and `change` is not zero, in forward and reverse mode.
+
+    A product with NaN would do, except that no caller could then mask out a failed solve.
+    """
+
+    def solve(_: Any, change: Array) -> Array:
+        return jnp.where(failed & jnp.any(change != 0), jnp.nan, jnp.zeros_like(change))
+
+    return lax.custom_linear_solve(lambda v: v, change, solve, symmetric=True)

@@ -1,0 +1,63 @@
+"""A solution as a site to measure at, with the units and the held variables that it has there."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttcg_jax._core.control import any_member, select_members, while_loop
+from ttcg_jax._core.curvature import Site
+from ttcg_jax._core.curvature.krylov import Krylov
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.vector import Vector
+from ttcg_jax._solve.arguments.per_leaf import LeafBounds
+from ttcg_jax._solve.running.problem import as_box, as_scale
+
+
+def site_at(layout: Layout, solution: Any, bounds: LeafBounds | None, scale: Any = None) -> Site:
+    """`solution` has the `x`, `fun` and `jac` of a result."""
+    x, value = layout.pack(solution.x), jnp.asarray(solution.fun)
+    return Site(
+        x=x,
+        value=value.astype(layout.dtype),
+        g=layout.pack(solution.jac, conjugate=True),
+        unit=jnp.ones((), layout.dtype),
+        box=None if bounds is None else as_box(bounds, layout),
+        weights=x.zeros() + 1,
+        has_weights=False,
+        reach=abs(x).map(jnp.maximum, 1 if scale is None else as_scale(scale, layout)),
+        is_start=False,
+        goal=jnp.zeros((), layout.dtype),
+        patience=0,
+        eps=max(layout.eps, float(jnp.finfo(value.dtype).eps)),
+        is_exact=True,
+    )
+
+
+def units_at(site: Site, multiply: Callable[[Vector], Vector]) -> Vector:
+    """About 1/√|Hᵢᵢ| for every variable, held or not, from a few random products."""
+    site = site._replace(box=None)
+
+    def sample(found: Krylov) -> tuple[Krylov]:
+        product = multiply(found.probe(site))
+        after = found.sampled(site, product.only(product.map(jnp.isfinite)))
+        return (select_members(found.is_sampling, after, found),)
+
+    (found,) = while_loop(lambda found: any_member(found.is_sampling), sample, Krylov.new(site.x))
+    return found.weights.map(jnp.sqrt)
+
+
+def held(site: Site, weights: Vector) -> tuple[Vector, Vector]:
+    """The masks of the variables that the lower and the upper bound hold.
+
+    A tolerance lets a variable stop just short of a bound. Its own Newton step then reaches it.
+    """
+    assert site.box is not None
+
+    def holds(gap: Array, push: Array, weight: Array) -> Array:
+        return (push >= 0) & (gap < jnp.inf) & (gap <= jnp.fmax(push * weight, 0))
+
+    fixed = site.box.has_room().map(jnp.logical_not)
+    at_lower = (site.x - site.box.lower).map(holds, site.g, weights).map(jnp.logical_or, fixed)
+    return at_lower, (site.box.upper - site.x).map(holds, -site.g, weights)

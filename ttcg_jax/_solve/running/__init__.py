@@ -1,0 +1,1 @@
+"""Making a solver for a traced objective, and running and watching it."""

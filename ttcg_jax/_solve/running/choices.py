@@ -1,0 +1,78 @@
+"""What the solver chooses for itself: its memory, and how it measures the curvature.
+
+Both rest on the number of unknowns and on the objective's cost. A metric pays only while its own
+work stays near that of the gradients that it saves.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ttcg_jax import _checks
+from ttcg_jax._core.knobs import K
+from ttcg_jax._core.solver import Measuring
+from ttcg_jax._solve.running.cost import Cost
+
+# Up to here a matrix costs no more than pairs do, whatever the objective.
+ALWAYS_FULL = K("AFULL", 24)
+_MOST_FULL = 1000
+# Any objective is granted pairs, fewer as n nears the second.
+_MOST_GRANTED, _MOST_WITH_PAIRS = 20, 1000
+# A costly one earns more, up to so many in all, so many entries, and so many unknowns.
+_MOST_PAIRS, _MOST_ENTRIES, _MOST_EARNING = 40, 50_000, 10_000
+# Operations of the objective that pay for a matrix at all, and for each of its entries.
+_COST_OF_A_MATRIX, _COST_IN_A_MATRIX = K("CM0", 4000.0), K("CM", 2.25)
+# Likewise for pairs, by the unknown.
+_COST_OF_PAIRS, _COST_IN_A_PAIR = 300, 20
+# The intermediate values of a block of exact products, which should stay in a cache.
+_MOST_ENTRIES_AT_ONCE = K("BLOCK", 2e6)
+
+
+def pairs_for(size: Any) -> int:
+    """The choice by size alone, where the objective cannot be seen or x is padded."""
+    return min(size, _MOST_GRANTED) if isinstance(size, int) and size < _MOST_WITH_PAIRS else 0
+
+
+def default_memory(size: Any, cost: Cost) -> int | str:
+    if not isinstance(size, int):
+        return 0
+    pays = cost.operations >= _COST_OF_A_MATRIX + _COST_IN_A_MATRIX * size * size
+    if size <= ALWAYS_FULL or (size <= _MOST_FULL and pays):
+        return "full"
+    granted = math.ceil(_MOST_GRANTED * max(1 - size / _MOST_WITH_PAIRS, 0))
+    spare = max(cost.operations / size - _COST_OF_PAIRS, 0)
+    earned = int(spare / _COST_IN_A_PAIR) * (size <= _MOST_EARNING)
+    return min(granted + earned, size, _MOST_PAIRS, _MOST_ENTRIES // size)
+
+
+def measuring_for(
+    size: Any, memory: int | str, cost: Cost, *, has_tolerance: bool, is_exact: bool, is_call: bool
+) -> Measuring:
+    """`size` is None where x must not be gathered."""
+    is_small = isinstance(size, int) and size <= K("HSMALL", 64)
+    if not (is_small or (memory == "full" and size <= K("HESS", 300) and is_exact)):
+        return Measuring("krylov", is_exact=is_exact, is_call=is_call)
+    columns = 1
+    if is_exact:
+        blocks = math.ceil(size * cost.entries / _MOST_ENTRIES_AT_ONCE)
+        columns = math.ceil(size / min(max(blocks, 1), math.ceil(size / 4)))
+    at_start = (
+        memory == "full"
+        and (not has_tolerance or cost.operations > K("ATSTART", 1e9) * size)
+        and (is_exact or size <= ALWAYS_FULL)
+    )
+    worth = K("BUD0", 30) + int(K("BUDN", 2.0) * size) if memory == "full" else None
+    return Measuring("hessian", at_start, is_exact, is_call, columns, worth)
+
+
+def check_full_fits(size: Any, dtype: Any, count: int = 1) -> None:
+    if not isinstance(size, int):
+        raise ValueError('memory="full" needs a fixed number of unknowns. Give a number of pairs.')
+    needed, available = 2 * count * size * size * np.dtype(dtype).itemsize, _checks.device_memory()
+    if needed > available:
+        raise ValueError(
+            f'memory="full" needs {needed / 1e9:.3g} GB for {count} × {size} × {size} numbers and '
+            f"their copy, and the device has {available / 1e9:.3g} GB. Keep some pairs instead, as "
+            f"with memory=20{', or lower batch_size' * (count > 1)}."
+        )

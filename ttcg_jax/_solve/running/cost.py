@@ -1,0 +1,75 @@
+"""What an objective costs, read from its operations. So it is the same on every backend."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend import core
+
+from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
+
+_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"}
+_FREE = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "iota", "slice"}
+_UNBOUNDED = {"while", "ffi_call", *CALLBACKS}
+_TURNS_OF_A_WHILE = 10
+# Slow rates, for an operation and for starting a kernel.
+_SECONDS_AN_OPERATION, _SECONDS_A_KERNEL = 4e-9, 2e-7
+
+
+class Cost(NamedTuple):
+    """Of one value and gradient. A multiply-add is one operation."""
+
+    operations: float = 0
+    in_products: float = 0  # those of matrix products and convolutions
+    entries: float = 0  # of all the intermediate values
+    kernels: float = 0
+    is_bounded: bool = True  # or else it depends on the data, or on the host
+
+    @property
+    def seconds(self) -> float:
+        """A generous estimate."""
+        spent = self.operations * _SECONDS_AN_OPERATION + self.kernels * _SECONDS_A_KERNEL
+        return spent if self.is_bounded else math.inf
+
+
+def cost_of(jaxpr: Any) -> Cost:
+    return _total(list(map(_of_equation, jaxpr.eqns)))
+
+
+def _total(costs: list[Cost], times: float = 1) -> Cost:
+    *amounts, are_bounded = zip(Cost(), *costs, strict=True)
+    return Cost._make([*(times * sum(amount) for amount in amounts), all(are_bounded)])
+
+
+def _of_equation(equation: Any) -> Cost:
+    name, params = equation.primitive.name, equation.params
+    if inner := [cost_of(jaxpr) for jaxpr in core.jaxprs_in_params(params)]:
+        turns = _known(params.get("length", _TURNS_OF_A_WHILE if name == "while" else 1))
+        total = _total(inner, 1 / len(inner) if name == "cond" else turns)
+        return total._replace(is_bounded=total.is_bounded and name not in _UNBOUNDED)
+    if name in _FREE:
+        return Cost()
+    shapes: list[Any] = [
+        getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)
+    ]
+    sizes = [math.prod(map(_known, shape)) for shape in shapes] or [0]
+    operations, in_products = max(sizes) * (20.0 if name in _TRANSCENDENTAL else 1), 0.0
+    if name == "dot_general":
+        (summed, _), _ = params["dimension_numbers"]
+        operations = in_products = sizes[-1] * math.prod(_known(shapes[0][axis]) for axis in summed)
+    elif name == "conv_general_dilated":
+        features = shapes[1][params["dimension_numbers"].rhs_spec[0]]
+        operations = in_products = sizes[-1] * sizes[1] / max(_known(features), 1)
+    elif name in ("cholesky", "lu", "eigh", "svd", "qr", "triangular_solve"):
+        operations = (
+            max(sizes) * _known(shapes[0][-1])
+            if name != "triangular_solve"
+            else sizes[-1] * _known(shapes[0][-1])
+        )
+    elif name in ("fft", "sort"):
+        operations *= 20
+    return Cost(operations, in_products, sizes[-1], 1, name not in _UNBOUNDED)
+
+
+def _known(dimension: Any) -> int:
+    return 1 if jax.export.is_symbolic_dim(dimension) else dimension

@@ -1,0 +1,205 @@
+"""Running a solve so that Ctrl-C can stop it.
+
+A compiled loop cannot be interrupted. So a plain call runs it in legs of a fraction of a second,
+which the state passes between in place. A short solve is one leg. Under a transformation, or on
+several devices, the loop runs whole.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttcg_jax._core.control import stacking
+from ttcg_jax._solve.compiling import programs, relay
+from ttcg_jax._solve.compiling.programs import Skeleton, Static
+from ttcg_jax._solve.compiling.tracing import (
+    Traced,
+    is_staging,
+    trace,
+    without_derivatives,
+)
+
+_SECONDS_A_LEG = 0.3
+# A leg costs a CPU about one more pass over the state, so a vast state gets longer legs.
+_CPU_BYTES_A_SECOND_OF_LEG = 5e8
+# The first trips are a poor guide to the pace of the rest.
+_MOST_GROWTH = 16
+_MOST_TRIPS = 2**24
+_SMALL_ARRAY = 2**12
+
+
+class Loop(NamedTuple):
+    """A solve that is ready to run."""
+
+    carry: Any
+    # (carry, the most trips or None) -> (carry, whether it is unfinished, the result so far)
+    go_on: Callable[[Any, Array | None], tuple[Any, Array, Any]]
+    seconds: float  # a generous estimate for one trip
+
+
+def solve(plan: Callable[..., Loop], *arguments: Any) -> Any:
+    """The result of `plan(*arguments)`, with no derivative."""
+    if not is_plain(arguments):
+        return solve_whole(plan, *arguments)
+    with in_legs(plan, arguments) as begin:
+        return begin().finish()
+
+
+def is_plain(arguments: Any) -> bool:
+    """Whether the call is under no transformation, and on one device."""
+    return not is_staging() and not any(map(_is_traced_or_spread, jax.tree.leaves(arguments)))
+
+
+def solve_whole(plan: Callable[..., Loop], *arguments: Any) -> Any:
+    return _whole(plan)(*without_derivatives(arguments))
+
+
+@functools.cache
+def _whole(plan: Callable[..., Loop]) -> Callable[..., Any]:
+    @programs.compile_once
+    @functools.wraps(plan)
+    def whole(*arguments: Any) -> Any:
+        loop = plan(*arguments)
+        return loop.go_on(loop.carry, None)[2]
+
+    return whole
+
+
+class Begun(NamedTuple):
+    """A solve before its first leg. Any thread may finish it."""
+
+    leg: "_Leg"
+    carry: list[Array]
+    constants: list[Any]
+    program: Any
+
+    def compiled(self) -> Any:
+        """The program, settled under this thread's settings."""
+        return self.program.lower(self.carry, self.constants, np.int32(1)).compile()
+
+    def finish(self, is_called_off: threading.Event | None = None) -> Any:
+        """The result; or None once it `is_called_off`."""
+        leg, carry, trips = self.leg, self.carry, self.leg.first_trips
+        while is_called_off is None or not is_called_off.is_set():
+            started = perf_counter()
+            carry, unfinished, others, layout = self.program(carry, self.constants, np.int32(trips))
+            try:
+                with jax.transfer_guard_device_to_host("allow"):
+                    goes_on = bool(unfinished)
+            except KeyboardInterrupt:
+                with contextlib.suppress(Exception):
+                    unfinished.block_until_ready()  # its callbacks must not outlive their call
+                raise
+            if not goes_on:
+                (structure, places), outputs = layout.value, carry + others
+                return structure.unflatten([outputs[place] for place in places])
+            del others  # as large as x, and the next leg makes them again
+            growth = min(leg.seconds / max(perf_counter() - started, 1e-9), _MOST_GROWTH)
+            trips = min(max(int(trips * growth), 1), _MOST_TRIPS)
+        return None
+
+
+@contextlib.contextmanager
+def in_legs(
+    plan: Callable[..., Loop], arguments: tuple[Any, ...]
+) -> Iterator[Callable[..., Begun]]:
+    """A function that begins `plan(*arguments, *more)`, from the arrays `more`."""
+    relayed = relay.relayed if relay.is_needed(arguments) else contextlib.nullcontext
+    with relayed(arguments) as arguments, programs.sending_arguments():
+        skeleton, data = Skeleton.of(arguments)
+        start = programs.kept(_starter, plan, skeleton)
+        # Each program that is given a NumPy array would copy it.
+        data = [jax.device_put(leaf) if _is_large_on_host(leaf) else leaf for leaf in data]
+
+        def begin(*more: Any) -> Begun:
+            carry, derived, leg = start(data, *more)
+            available = [*data, *more, *derived]
+            return Begun(
+                leg.value,
+                carry,
+                [available[place] for place in leg.value.places],
+                leg.value.program,
+            )
+
+        yield begin
+
+
+def _is_traced_or_spread(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return True
+    return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
+
+
+def _is_large_on_host(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.size > _SMALL_ARRAY
+
+
+class _Leg(NamedTuple):
+    program: Callable[..., Any]
+    places: tuple[int, ...]  # of its constants, among the data and what the start derives from it
+    seconds: float
+    first_trips: int
+
+
+def _starter(plan: Callable[..., Loop], skeleton: Skeleton) -> Callable[..., Any]:
+    """The program that makes the first carry. JAX keeps the leg with it, for each set of shapes."""
+
+    def start(data: list[Any], *more: Any) -> tuple[list[Array], list[Array], Static]:
+        loop = plan(*skeleton.filled(data), *more)
+        stack, unpack = stacking(loop.carry)
+
+        def pack(carry: Any) -> list[Array]:
+            return list(map(_strongly_typed, stack(carry)))
+
+        def go_on(carry: list[Array], most: Array) -> Any:
+            after, unfinished, result = loop.go_on(unpack(carry), most)
+            carry = pack(after)
+            leaves, structure = jax.tree.flatten(result)
+            places, others = _places_among(carry, leaves)
+            return carry, unfinished, others, Static((structure, places))
+
+        carry = pack(loop.carry)
+        traced = trace(go_on, carry, jax.ShapeDtypeStruct((), jnp.int32))
+        recording, (places, derived) = (
+            traced.recording,
+            _places_among([*data, *more], traced.constants),
+        )
+
+        def leg(carry: list[Array], constants: list[Any], most: Array) -> Any:
+            return Traced({}, constants, recording)(carry, most)
+
+        leg.__name__ = plan.__name__.strip("_")
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in carry)
+        least = size / _CPU_BYTES_A_SECOND_OF_LEG if jax.default_backend() == "cpu" else 0
+        seconds = max(_SECONDS_A_LEG, least)
+        first_trips = min(max(int(seconds / loop.seconds), 1), _MOST_TRIPS)
+        return (
+            carry,
+            derived,
+            Static(_Leg(jax.jit(leg, donate_argnums=0), places, seconds, first_trips)),
+        )
+
+    # An unused argument may be the one that names the device.
+    return jax.jit(start, keep_unused=True)
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    """A leg must return the types that it takes, or the second would compile again."""
+    aval = jax.typeof(leaf)
+    return lax.convert_element_type(leaf, aval.dtype) if aval.weak_type else leaf
+
+
+def _places_among(known: list[Any], wanted: list[Any]) -> tuple[tuple[int, ...], list[Any]]:
+    """Where each of `wanted` is in `known + others`. A program copies what it returns twice."""
+    places = {id(value): i for i, value in enumerate(known)}
+    others = list({id(value): value for value in wanted if id(value) not in places}.values())
+    places |= {id(value): len(known) + i for i, value in enumerate(others)}
+    return tuple(places[id(value)] for value in wanted), others

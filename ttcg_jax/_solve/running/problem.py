@@ -1,0 +1,157 @@
+"""Settling every choice for one problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ttcg_jax._core.box import Box
+from ttcg_jax._core.curvature.products import Oracle
+from ttcg_jax._core.knobs import K
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.method import Method
+from ttcg_jax._core.solver import Limits, Solver
+from ttcg_jax._core.state import State, first_state
+from ttcg_jax._core.vector import Vector
+from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.arguments.per_leaf import LeafBounds
+from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
+from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.tracing import trace
+from ttcg_jax._solve.running import choices
+from ttcg_jax._solve.running.cost import Cost, cost_of
+
+_DOUBLE_GTOL, _SINGLE_GTOL = 1e-6, 1e-5
+# A quasi-Newton step that gains a smaller share of its promise has left its basin.
+_LEAST_DECREASE = K("C1", 0.1)
+# The solver's own operations in a trip, for each unknown and each vector that it keeps.
+_OPERATIONS_A_VECTOR = 4
+
+
+class Problem(NamedTuple):
+    solver: Solver
+    oracle: Oracle
+    state: State
+    cost: Cost  # of a trip
+
+
+def prepare(
+    objective: Objective,
+    x0: Any,
+    options: Options,
+    bounds: LeafBounds | None = None,
+    scale: list[Any] | None = None,
+    size: Any = None,
+) -> Problem:
+    """The solver and its first state. Call it under `jit`. `size` leaves out any padding."""
+    layout = Layout.of(x0)
+    x = layout.pack(x0)
+    evaluate = trace(lambda x: objective.evaluate(layout, x), x)
+    cost, (_, _, shapes) = cost_of(evaluate.recording.jaxpr), evaluate.recording.shapes
+    solver = make_solver(options, layout, shapes.value.dtype, bounds, scale, size, cost)
+    product = None
+    if wants_curvature(solver):
+        product = objective.exact_product(layout, x)
+        is_call = product is None or not evaluate.features.isdisjoint({*CALLBACKS, "debug_print"})
+        solver = with_measuring(solver, cost, is_exact=product is not None, is_call=is_call)
+    outputs = jax.tree.map(jnp.zeros_like, shapes)
+    state = first_state(solver, x, outputs._replace(value=outputs.value + jnp.inf))
+    if isinstance(layout.size, int):
+        vectors = 10 + 2 * (layout.size if solver.memory == "full" else int(solver.memory))
+        cost = cost._replace(
+            operations=cost.operations + _OPERATIONS_A_VECTOR * vectors * layout.size
+        )
+    return Problem(solver, Oracle(evaluate, product), state, cost)
+
+
+def make_solver(
+    options: Options,
+    layout: Layout,
+    value_dtype: Any = None,
+    bounds: LeafBounds | None = None,
+    scale: list[Any] | None = None,
+    size: Any = None,
+    cost: Cost | None = None,
+) -> Solver:
+    """A solver that measures nothing. `cost` is None where the objective cannot be seen."""
+    dtype, preconditioner, memory = layout.dtype, options.preconditioner, options.method._memory
+    eps = max(layout.eps, float(jnp.finfo(value_dtype or dtype).eps))
+    default_gtol = _SINGLE_GTOL if eps > float(np.finfo(np.float64).eps) else _DOUBLE_GTOL
+    tolerances = {"gtol": 0 if options.has_tolerance else default_gtol} | options.tolerances
+    if memory is None and callable(preconditioner):
+        memory = 0
+    elif memory is None:
+        is_padded = size is not None and layout.size > choices.ALWAYS_FULL
+        by_size = cost is None or layout.is_spread or is_padded
+        memory = (
+            choices.pairs_for(layout.size) if by_size else choices.default_memory(layout.size, cost)
+        )
+    if memory == "full":
+        choices.check_full_fits(layout.size, dtype)
+    return Solver(
+        method=_ready(options, memory, dtype),
+        memory=memory,
+        learns_diagonal=isinstance(preconditioner, str) and preconditioner == "diagonal",
+        precondition=_on_vectors(preconditioner, layout) if callable(preconditioner) else None,
+        measuring=None,
+        limits=Limits(
+            max_iter=_as_count(options.max_iter),
+            max_evals=_as_count(options.max_evals),
+            **{name: jnp.asarray(value).astype(dtype) for name, value in tolerances.items()},
+        ),
+        has_tolerance=options.has_tolerance,
+        layout=layout,
+        size=jnp.asarray(layout.size if size is None else size).astype(dtype),
+        eps=eps,
+        box=None if bounds is None else as_box(bounds, layout),
+        x_scale=None if scale is None else as_scale(scale, layout),
+    )
+
+
+def wants_curvature(solver: Solver) -> bool:
+    """With a tolerance, a method that learns no metric has no use for one that is measured."""
+    return not solver.has_tolerance or solver.learns_diagonal or solver.memory == "full"
+
+
+def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool) -> Solver:
+    size = None if solver.layout.is_spread and solver.memory != "full" else solver.layout.size
+    known = {"has_tolerance": solver.has_tolerance, "is_exact": is_exact, "is_call": is_call}
+    return dataclasses.replace(
+        solver, measuring=choices.measuring_for(size, solver.memory, cost, **known)
+    )
+
+
+def as_box(bounds: LeafBounds, layout: Layout) -> Box:
+    """Round each bound to its leaf's dtype."""
+
+    def side(entries: list[Any]) -> Vector:
+        return layout.broadcast(
+            [jnp.asarray(e).astype(dtype) for e, dtype in zip(entries, layout.dtypes, strict=True)]
+        )
+
+    return Box(side(bounds[0]), side(bounds[1]))
+
+
+def as_scale(scale: list[Any], layout: Layout) -> Vector:
+    return layout.broadcast(list(map(jnp.asarray, scale)))
+
+
+def _ready(options: Options, memory: int | str, dtype: Any) -> Method:
+    method = jax.tree.map(lambda number: jnp.asarray(number).astype(dtype), options.method)
+    search: Any = method.line_search
+    if memory == "full" and search.interpolate:
+        c1 = jnp.maximum(search.c1, jnp.minimum(search.c2 / 2, _LEAST_DECREASE))
+        search = dataclasses.replace(search, c1=c1)
+    return dataclasses.replace(method, _rule=options.rule, line_search=search)
+
+
+def _as_count(cap: Any) -> jax.Array:
+    # The largest count that float32 also holds exactly.
+    return jnp.minimum(jnp.asarray(cap), 2**31 - 128).astype(jnp.int32)
+
+
+def _on_vectors(function: Callable[[Any], Any], layout: Layout) -> Callable[[Vector], Vector]:
+    return lambda v: layout.pack(function(layout.unpack(v)))

@@ -1,0 +1,116 @@
+"""Going on from an earlier result."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax._core.control import select, where
+from ttcg_jax._core.descent.state import GOES_ON, SETTLED
+from ttcg_jax._core.rounds import make_trip
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.state import State
+from ttcg_jax._core.status import RUNNING, Status
+from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.results import checkpoint, stored
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running.problem import Problem
+from ttcg_jax._solve.running.watch import Counts
+
+# After these, what the solve has learned is not worth keeping.
+_FAILURES = (
+    Status.LINE_SEARCH_FAILED,
+    Status.NOT_FINITE_AT_START,
+    Status.PRECISION_LIMIT,
+    Status.UNBOUNDED,
+    Status.BAD_PRECONDITIONER,
+    Status.CROSSED_BOUNDS,
+)
+_UNFINISHED = (RUNNING, Status.MAX_ITER, Status.MAX_EVALS)
+_VERDICTS = (Status.CONVERGED, Status.PLATEAU)
+_ROUNDINGS_BETWEEN_EVALUATIONS = 100
+_HARMLESS_CHANGE_OF_GRADIENT = 1e-3
+
+
+def check_earlier(result: Result) -> Result:
+    """The parts of a result that a continued solve reads, besides x."""
+    if result.status.ndim:
+        raise ValueError(
+            f"x0 is a batch of results, of shape {result.status.shape}. Continue each of them with "
+            "jax.vmap(lambda result: minimize(fun, result))(results)."
+        )
+    if result._state is None:
+        raise ValueError("This result holds no state to go on from. Start afresh from result.x.")
+    if result._state.version > stored.FORMAT_VERSION:
+        raise ValueError(
+            "This result was made by a newer ttcg-jax. Upgrade, or start afresh from result.x."
+        )
+    unread: dict[str, Any] = dict.fromkeys(
+        ["x", "aux", "history", "hess_inv", "stderr", "_hessian_flaw"]
+    )
+    return dataclasses.replace(result, **unread)
+
+
+def with_its_memory(options: Options, earlier: Any) -> Options:
+    """Where the default would choose, a continued solve keeps the choice that was made."""
+    return options.with_memory(earlier._state.memory) if options.method._memory is None else options
+
+
+def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
+    """Go on from the result `earlier`, for which `problem` was prepared at `earlier.x`.
+
+    The objective, its arguments or the bounds may have changed since, so x is evaluated again.
+    If it gives what it gave before, the saved state goes on; if not, a fresh solve has begun.
+    """
+    solver = problem.solver
+    fresh, _ = make_trip(solver, problem.oracle, problem.state)
+    saved, goes_on = checkpoint.load(solver, earlier._state, fresh)
+    now, norm = saved.descent.scalars, fresh.descent.scalars.best.norm
+
+    def is_among(status: Array, codes: tuple[int, ...]) -> Array:
+        return jnp.any(status == np.array(codes, np.int32))
+
+    goes_on &= _is_unchanged(solver, fresh, earlier) & is_among(fresh.status, _UNFINISHED)
+    goes_on &= ~is_among(saved.status, _FAILURES)
+    if solver.box is not None:
+        is_inside = ~solver.box.project(saved.descent.x).map(jnp.not_equal, saved.descent.x).max()
+        goes_on &= is_inside | (now.ending != GOES_ON)
+    status = fresh.status
+    if not solver.has_tolerance and earlier._state.verifies:
+        # Value and gradient do not show every change, so no verdict stands without a measurement.
+        judged = saved._replace(opening=saved.opening._replace(value=fresh.opening.value))
+        saved = select(
+            is_among(saved.status, _VERDICTS), judged.with_scalars(ending=jnp.int32(SETTLED)), saved
+        )
+    if (share := solver.limits.gtol_rel) is not None:
+        # A relative test looks back to the first start, of which the fresh state knows nothing.
+        is_met = (norm <= share * saved.brief.start_norm) & (saved.brief.start_norm < np.inf)
+        status = where(is_met, int(Status.CONVERGED_RELATIVE), status)
+    is_owed = now.origin.interpolated & (status == RUNNING) & (now.ending == GOES_ON)
+    saved = saved.with_scalars(status=status, origin=now.origin._replace(unevaluated=is_owed))
+    state = select(goes_on, saved, fresh)
+
+    def after(spent: Array, cap: Array) -> Array:
+        return spent + jnp.minimum(cap, np.iinfo(np.int32).max - spent)
+
+    now, nhev, again = state.descent.scalars, state.brief.nhev, fresh.descent.scalars.nfev
+    limits = solver.limits._replace(
+        max_iter=after(now.nit, solver.limits.max_iter),
+        max_evals=after(now.nfev + nhev - again, solver.limits.max_evals),
+    )
+    products = 0 if earlier.nhev is None else earlier.nhev
+    counts = Counts(earlier.nit - now.nit, earlier.nfev + again - now.nfev, products - nhev)
+    return problem._replace(solver=dataclasses.replace(solver, limits=limits), state=state), counts
+
+
+def _is_unchanged(solver: Solver, fresh: State, earlier: Any) -> Array:
+    """Equal but for rounding, which two compilations of one objective need not share."""
+    best, (x, gradient, _) = fresh.descent.scalars.best, fresh.descent.best
+    rounding = solver.eps * (jnp.abs(best.value) + abs(x * gradient).sum())
+    value_change = jnp.abs(best.value - solver.scalar(earlier.fun))
+    gradient_change = abs(gradient - solver.layout.pack(earlier.jac, conjugate=True)).max()
+    return (value_change <= _ROUNDINGS_BETWEEN_EVALUATIONS * rounding) & (
+        gradient_change <= _HARMLESS_CHANGE_OF_GRADIENT * best.norm
+    )

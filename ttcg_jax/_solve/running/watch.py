@@ -1,0 +1,209 @@
+"""Watching a solve from inside its loop: the history, the callback and the progress bar."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental import io_callback
+
+from ttcg_jax._core import rounds
+from ttcg_jax._core.control import any_member, select, where, while_loop
+from ttcg_jax._core.descent.state import GOES_ON
+from ttcg_jax._core.descent.trip import Plan
+from ttcg_jax._core.rounds import Run
+from ttcg_jax._core.state import State
+from ttcg_jax._core.status import RUNNING, Status
+from ttcg_jax._solve.results import history
+from ttcg_jax._solve.results.history import History
+from ttcg_jax._solve.results.result import Result, conclude
+from ttcg_jax._solve.running import listener
+from ttcg_jax._solve.running.problem import Problem
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Iterate:
+    """What a callback sees after an iteration, as NumPy values that it may keep.
+
+    Attributes:
+        x: The point, with the structure of x0.
+        fun: The value at `x`.
+        jac: The gradient at `x`.
+        grad_norm: max|g|; with bounds, of the projected gradient.
+        nit: The iterations so far.
+        nfev: The calls of the objective so far.
+        interpolated: Whether `fun`, `jac` and `grad_norm` are estimates: `x` was not evaluated.
+    """
+
+    x: Any
+    fun: Any
+    jac: Any
+    grad_norm: Any
+    nit: Any
+    nfev: Any
+    interpolated: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Watching:
+    """What a user asked to see."""
+
+    ticket: Any = None  # of the listener on the host, if one is needed
+    rows: int = dataclasses.field(default=0, metadata={"static": True})
+    calls_back: bool = dataclasses.field(default=False, metadata={"static": True})
+    shows_progress: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+class Counts(NamedTuple):
+    """What earlier solves spent, and the state does not count."""
+
+    nit: Any = 0
+    nfev: Any = 0
+    nhev: Any = 0
+
+
+class _Notes(NamedTuple):
+    row: History  # of the newest iterate
+    table: History | None
+
+
+class Watched(NamedTuple):
+    """A problem, run with whatever the user asked to see of it."""
+
+    problem: Problem
+    watching: Watching
+    earlier: Counts = Counts()
+
+    def begun(self) -> Run:
+        state, rows = self.problem.state, self.watching.rows
+        if not (rows or self.watching.calls_back):
+            return Run(state)
+        row = self._first_row(state)
+        return Run(
+            state, _Notes(row, history.written(history.blank(row, rows), row) if rows else None)
+        )
+
+    def run(self, begun: Run) -> Run:
+        """Until the solve ends, or its allowance is spent."""
+        solver, oracle, *_ = self.problem
+        watch = None if begun.notes is None else self._watch
+        if not self.watching.shows_progress:
+            return rounds.run(solver, oracle, begun, watch)
+
+        def goes_on(state: State, notes: Any, left: Array, wait: Array) -> Array:
+            return any_member(state.is_active) & (left > 0)
+
+        def report(state: State, notes: Any, left: Array, wait: Array) -> Any:
+            # The trips know nothing of the bar: they pause for it, as long as the host sees fit.
+            wait = jnp.minimum(wait, left)
+            state, notes, _ = rounds.run(solver, oracle, Run(state, notes, wait), watch)
+            return state, notes, left if begun.allowance is None else left - wait, self._show(state)
+
+        one = jnp.int32(1)
+        left = jnp.int32(2**30) if begun.allowance is None else begun.allowance
+        state, notes, left, _ = while_loop(goes_on, report, begun.state, begun.notes, left, one)
+        return Run(state, notes, None if begun.allowance is None else left)
+
+    def result(self, ended: Run) -> Result:
+        result, earlier = conclude(self.problem.solver, ended.state), self.earlier._asdict()
+        counts = {name: getattr(result, name) + spent for name, spent in earlier.items()}
+        result = dataclasses.replace(result, **counts)
+        if ended.notes is None or ended.notes.table is None:
+            return result
+        # What verified a success belongs to its last iteration, which ends at the best point.
+        row, no = ended.notes.row, jnp.zeros((), bool)
+        best = {"fun": ended.state.descent.scalars.best.value, "grad_norm": result.grad_norm}
+        last = dataclasses.replace(
+            row, **best, nfev=result.nfev, interpolated=no, restarted=row.nit == 0
+        )
+        row = select(result.success, last, row)
+        return dataclasses.replace(
+            result, history=history.padded(history.written(ended.notes.table, row), row)
+        )
+
+    def _watch(self, state: State, plan: Plan, notes: _Notes) -> tuple[State, _Notes]:
+        solver, now, turn = self.problem.solver, state.descent.scalars, plan.turn
+        iterate = self._iterate(state)
+        shared = {
+            name: getattr(iterate, name)
+            for name in ("nit", "fun", "grad_norm", "nfev", "interpolated")
+        }
+        reached = History(
+            **shared,
+            step=turn.step if solver.memory == "full" else turn.step * state.brief.unit,
+            restarted=turn.restarts,
+            length=notes.row.length + 1,
+        )
+        row = select(
+            notes.row.length == 0, self._first_row(state), select(turn.is_made, reached, notes.row)
+        )
+        row = dataclasses.replace(row, restarted=row.restarted | (now.ending != GOES_ON))
+        if self.watching.calls_back:
+            stops = _call_back(self.watching.ticket, turn.is_made, iterate) & (
+                now.status == RUNNING
+            )
+            state = state.with_scalars(
+                status=where(stops, int(Status.STOPPED_BY_CALLBACK), now.status)
+            )
+        return state, _Notes(row, notes.table and history.written(notes.table, row))
+
+    def _iterate(self, state: State) -> Iterate:
+        solver, descent, now = self.problem.solver, state.descent, state.descent.scalars
+        layout, gradient = solver.layout, descent.g * state.brief.per_unit
+        return Iterate(
+            x=layout.unpack(descent.x),
+            fun=now.origin.value,
+            jac=layout.unpack(gradient, conjugate=True),
+            grad_norm=layout.moduli(solver.stationarity(descent.x, gradient)).max(),
+            nit=now.nit + self.earlier.nit,
+            nfev=now.nfev + self.earlier.nfev,
+            interpolated=now.origin.interpolated,
+        )
+
+    def _first_row(self, state: State) -> History:
+        now = state.descent.scalars
+        return History(
+            nit=now.nit + self.earlier.nit,
+            fun=now.best.value,
+            grad_norm=now.best.norm,
+            step=jnp.zeros_like(now.best.value),
+            nfev=now.nfev + self.earlier.nfev,
+            restarted=now.nit == 0,
+            interpolated=jnp.zeros((), bool),
+            length=jnp.minimum(now.nfev, 1),
+        )
+
+    def _show(self, state: State) -> Array:
+        """Report to the bar, which answers with the trips until the next report."""
+        now = state.descent.scalars
+        figures = now.nit + self.earlier.nit, now.nfev + self.earlier.nfev, *now.best
+        answer = jax.ShapeDtypeStruct((), jnp.int32)
+        return io_callback(
+            listener.show_progress, answer, self.watching.ticket, *map(_largest, figures)
+        )
+
+
+def _call_back(ticket: Array, is_new: Array, iterate: Iterate) -> Array:
+    """Whether to stop. A loop of one trip or none, since `vmap` refuses a callback in a `cond`."""
+    no = jnp.zeros((), bool)
+
+    def ask(_: Any) -> tuple[Array, Array]:
+        answer = jax.ShapeDtypeStruct((), bool)
+        return no, io_callback(listener.call_back, answer, ticket, is_new, iterate)
+
+    return lax.while_loop(lambda pair: pair[0], ask, (any_member(is_new), no))[1]
+
+
+@jax.custom_batching.custom_vmap
+def _largest(figure: Array) -> Array:
+    """`figure`; but under `vmap` the largest in the batch, so that a batch makes one report."""
+    return figure
+
+
+@_largest.def_vmap
+def _largest_in_batch(size: int, batched: list[bool], figure: Array) -> tuple[Array, bool]:
+    finite = jnp.where(jnp.isfinite(figure), figure, jnp.nanmin(figure))
+    return _largest(jnp.max(finite)), False

@@ -28,7 +28,7 @@ from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._solve.arguments.unknowns import Riders
 from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
-from ttcg_jax._solve.compiling.programs import Static, compile_once, sending_arguments
+from ttcg_jax._solve.compiling.programs import Static, allowing_transfers, compile_once
 from ttcg_jax._solve.compiling.tracing import tracers_in
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
@@ -66,7 +66,7 @@ def solve_all(
         arguments = shared, members, cells, results, Static(wishes)
         results = errors.filled(results, errors.run_on(shared.objective, _errors, *arguments))
     if tracers_in((shared, members, cells)):
-        with sending_arguments():
+        with allowing_transfers():
             results = _for_each(_differentiable, shared, members, cells, results, wishes.mesh)
     return _with_riders(results, request, shape)
 

@@ -95,7 +95,7 @@ def solve(
     if not is_plain:
         return legs.solve_whole(_whole, *arguments, Static((schedule, shape)))
     try:
-        with legs.in_legs(_part, (*arguments, Static(schedule))) as begin:
+        with legs.in_legs(_part, (*arguments, Static(schedule)), shared.objective) as begin:
             parts = [begin(np.int32(number)) for number in range(schedule.parts)]
             program = parts[0].compiled()
             tasks = [part._replace(program=program).finish for part in parts]

@@ -10,6 +10,7 @@ from jax import Array, lax
 from ttcg_jax._core import verdict
 from ttcg_jax._core.control import any_member, select, where
 from ttcg_jax._core.curvature import Curvature, Measurement, Site
+from ttcg_jax._core.curvature.escape import escape
 from ttcg_jax._core.descent import start, stopping
 from ttcg_jax._core.descent.reading import box_of
 from ttcg_jax._core.descent.state import ASTRAY, NEVER, UNBEGUN
@@ -116,7 +117,7 @@ def next_round(solver: Solver, state: State) -> State:
         if solver.memory == "full" and found.factor is None:
             newton = -(found.weights * site.free_g)  # a dense metric learns along its own axes only
         way = start.Way(
-            measured, *select(judged.escapes, verdict.escape(site, found), (site.g, newton))
+            measured, *select(judged.escapes, escape(site, found), (site.g, newton))
         )
         if opening.span is not None:
             span = (

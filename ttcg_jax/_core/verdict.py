@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import first_of, select, where
+from ttcg_jax._core.control import first_of, where
 from ttcg_jax._core.curvature import Curvature, Site
 from ttcg_jax._core.descent import stopping
 from ttcg_jax._core.descent.state import ASTRAY, SPENT, STALLED, UNBEGUN
@@ -14,12 +14,17 @@ from ttcg_jax._core.knobs import K
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
-from ttcg_jax._core.vector import Vector, reduce_together
+from ttcg_jax._core.vector import reduce_together
 
-# This share of |f| may be left, if a round from fresh curvature could not get it.
-_FORGIVEN = 1e-6
+# Shares of |f|. A round from fresh curvature may fail to get the first, or as much of the second
+# as f is seen to be noisy.
+_FORGIVEN, _MOST_NOISE = 1e-6, 1e-4
 # A stalled round counts 4 failures and an idle one 2. Each step of a round that gains undoes one.
 _MOST_FAILURES = 16
+# Negative curvature, in the variables' own units, that no rounding explains.
+_CLEARLY_CONCAVE = K("PLAT", 0.02)
+# A variable that is so many times its first reach, and no longer felt, has run off.
+_FLIGHT = K("FLIGHT", 1e3)
 
 
 class Verdict(NamedTuple):
@@ -28,128 +33,103 @@ class Verdict(NamedTuple):
     failures: Array
 
 
+class Findings(NamedTuple):
+    """What a measurement shows. Without one, nothing."""
+
+    rounding: Any = 0.0  # the rise of f at a minimum, from the rounding of x
+    is_least: Any = False  # little is left to gain, and no curvature is negative
+    is_trapped: Any = False  # little seems left, but some curvature is negative
+    is_near: Any = False  # what is left would hide in rounding or noise
+    status: Any = Status.CONVERGED  # of a solve that ends here, with no tolerance to meet
+
+
 def goal(solver: Solver, state: State) -> Array:
     """The gain that a minimum may leave. It scales with f, and with no variable."""
     value, norm = state.descent.scalars.best
     return 10 * stopping.little(solver, state.brief, value, norm) + 4 * solver.eps * jnp.abs(value)
 
 
+def _noise(state: State) -> Array:
+    now = state.descent.scalars
+    return jnp.minimum(now.progress.noise, _MOST_NOISE * jnp.abs(now.best.value))
+
+
 def has_gained(solver: Solver, state: State) -> Array:
     """Whether the round that has just ended did."""
-    now, opening = state.descent.scalars, state.opening
-    fall = opening.value - now.best.value - solver.last_digits(now.best.value) - now.progress.noise
+    best, opening = state.descent.scalars.best, state.opening
+    fall = opening.value - best.value - solver.last_digits(best.value) - _noise(state)
     if solver.has_tolerance:
-        return (fall > 0) | (now.best.norm < opening.norm / 2)
+        return (fall > 0) | (best.norm < opening.norm / 2)
     # An escape has only to show that there is a way down.
     return fall > where(opening.escapes, 0, goal(solver, state))
 
 
 def judge(
-    solver: Solver, state: State, site: Site, found: Curvature | None, is_measured: Any
+    solver: Solver, state: State, site: Site, curvature: Curvature | None, is_measured: Any
 ) -> Verdict:
-    now, opening, brief, per_unit = state.descent.scalars, state.opening, state.brief, 1 / site.unit
+    now, opening = state.descent.scalars, state.opening
+    found = Findings() if curvature is None else _findings(solver, state, site, curvature, is_measured)
     is_idle = ~has_gained(solver, state)
-    steps = where(is_idle, 0, now.nit - opening.nit)
-    failures = jnp.maximum(opening.failures - steps, 0) + first_of(
-        (now.ending == STALLED, 4), (is_idle, 2), otherwise=0
-    )
-    was_fresh = opening.was_measured if solver.measuring else True
-    is_stuck = is_idle & (opening.escapes | (was_fresh & (now.ending != ASTRAY))) | (
-        failures > _MOST_FAILURES
-    )
+    failures = jnp.maximum(opening.failures - where(is_idle, 0, now.nit - opening.nit), 0)
+    failures += first_of((now.ending == STALLED, 4), (is_idle, 2), otherwise=0)
 
-    sums, sizes = {"resolution": abs(site.x * site.free_g) * solver.layout.eps}, {}
-    if found is not None:
-        blur = site.x.only(site.free) * (2 * solver.layout.eps)
-        sums["rounding"], sizes["inward"] = blur / found.weights * blur, abs(found.inward)
-        if opening.span is not None:
-            is_flat = found.is_blank.map(jnp.logical_or, found.least < 100 * site.error)
-            sizes["flight"] = (abs(site.x) / opening.span).only(is_flat)
-    totals = reduce_together(sums, sizes)
-    rounding = where(is_measured, totals["rounding"] * per_unit, 0) if found else 0
-    allowed = goal(solver, state) + rounding
-    hidden = 10 * (allowed + totals["resolution"] * per_unit) + now.progress.noise
+    # A round that set out with all that can be known, and gained nothing, is the last.
+    had_its_chance = (opening.was_measured | (solver.measuring is None)) & ((now.ending != ASTRAY) | found.is_near)
+    # Negative curvature deserves a round of its own.
+    had_its_chance = opening.escapes | (had_its_chance & jnp.logical_not(found.is_trapped))
+    is_stuck = (is_idle & had_its_chance) | (failures > _MOST_FAILURES)
 
-    is_minimum, escapes, is_near = False, False, False
-    if found is not None:
-        gain = where(is_measured, found.gain * per_unit, np.inf)
-        is_concave = (totals["inward"] > 0) | (found.least < -site.least_bend)
-        # A descent that was cut short may still be polishing the gradient.
-        is_ripe = (now.ending != UNBEGUN) & (now.ending != SPENT)
-        is_ripe |= stopping.is_negligible(
-            solver, brief, now.best.value, now.best.norm, gain - rounding / 100
-        )
-        is_minimum, escapes = (
-            (gain <= allowed) & ~is_concave & is_ripe,
-            (gain <= allowed) & is_concave,
-        )
-        is_near = gain <= hidden + _FORGIVEN * jnp.abs(now.best.value)
-        if K("DEBUG", 0):
-            import jax
-
-            jax.debug.print(
-                "round nfev {} nhev {} ending {} meas {} stuck {} f {:.12g} g {:.2g} gain {:.2g} allowed {:.2g} least {:.2g} inw {:.2g} esc {} |x| {:.3g} promise {:.2g} noise {:.2g}",
-                now.nfev,
-                brief.nhev,
-                now.ending,
-                is_measured,
-                is_stuck,
-                now.best.value,
-                now.best.norm,
-                gain,
-                allowed,
-                found.least,
-                totals["inward"],
-                escapes,
-                abs(site.x).max(),
-                now.progress.promise,
-                now.progress.noise,
-            )
-        is_stuck |= is_idle & was_fresh & is_near
-        # Negative curvature deserves one try.
-        is_stuck &= ~escapes | opening.escapes | (failures > _MOST_FAILURES)
-
-    fall = (brief.start_value - now.best.value) * solver.eps
-    has_run_away = (fall > jnp.abs(brief.start_value) + brief.start_norm) & (
-        now.best.norm >= 1e-3 * brief.start_norm
-    )
     succeeds = not solver.has_tolerance
     status = first_of(
-        (
-            is_minimum
-            & succeeds
-            & (now.ending != UNBEGUN)
-            & (totals.get("flight", 0) > K("FLIGHT", 1e3)),
-            Status.PLATEAU,
-        ),
-        (is_minimum & succeeds, Status.CONVERGED),
+        (found.is_least & succeeds, found.status),
         (~is_stuck, RUNNING),
-        (is_near & succeeds & (found.least < -K("PLAT", 0.1)) if found else False, Status.PLATEAU),
-        (is_near, Status.CONVERGED if succeeds else Status.PRECISION_LIMIT),
-        (has_run_away, Status.UNBOUNDED),
+        (found.is_near, found.status if succeeds else Status.PRECISION_LIMIT),
+        otherwise=_why_stuck(solver, state, site, found),
+    )
+    return Verdict(status, found.is_trapped, failures)
+
+
+def _findings(solver: Solver, state: State, site: Site, found: Curvature, is_measured: Array) -> Findings:
+    now, span, per_unit = state.descent.scalars, state.opening.span, 1 / site.unit
+    size, blur = jnp.abs(now.best.value), site.x.only(site.free) * (2 * solver.layout.eps)
+    sizes, is_singular = {"inward": abs(found.inward)}, found.least < site.error**0.5
+    if span is not None and found.is_blank is not None:
+        sizes["flight"] = (abs(site.x) / span).only(found.is_blank.map(jnp.logical_or, is_singular))
+    totals = reduce_together({"rounding": blur / found.weights * blur}, sizes)
+    rounding, gain = where(is_measured, totals["rounding"] * per_unit, 0), where(is_measured, found.gain * per_unit, np.inf)
+    allowed = goal(solver, state) + rounding
+
+    is_concave = (totals["inward"] > 0) | (found.least < -site.least_bend)
+    # A descent that was cut short may still be polishing the gradient.
+    is_ripe = (now.ending != UNBEGUN) & (now.ending != SPENT)
+    is_ripe |= stopping.is_negligible(solver, state.brief, *now.best, gain - rounding / 100)
+    is_ripe |= (now.ending == SPENT) & (state.opening.value - now.best.value <= _FORGIVEN * size)
+    has_fled = (now.ending != UNBEGUN) & (totals.get("flight", 0) > _FLIGHT)
+    # Where one rounding of x already shows in f, it can hide a long valley's whole slope.
+    is_blurred = (found.least < 3 * site.error) & (rounding > _MOST_NOISE * size) & (100 * rounding < size)
+    if K("DEBUG", 0):
+        import jax; jax.debug.print("round nfev {} nhev {} ending {} meas {} f {:.12g} g {:.2g} gain {:.2g} allowed {:.2g} least {:.2g} inw {:.2g} |x| {:.3g} promise {:.2g} noise {:.2g}", now.nfev, state.brief.nhev, now.ending, is_measured, now.best.value, now.best.norm, gain, allowed, found.least, totals["inward"], abs(site.x).max(), now.progress.promise, now.progress.noise)
+    return Findings(
+        rounding,
+        is_least=(gain <= allowed) & ~is_concave & is_ripe,
+        is_trapped=(gain <= allowed) & is_concave,
+        is_near=gain <= 10 * allowed + _noise(state) + _FORGIVEN * size,
+        status=first_of(
+            (has_fled | ((found.least < -_CLEARLY_CONCAVE) & (totals['inward'] == 0)), Status.PLATEAU),
+            (is_blurred, Status.PRECISION_LIMIT),
+            otherwise=int(Status.CONVERGED),
+        ),
+    )
+
+
+def _why_stuck(solver: Solver, state: State, site: Site, found: Findings) -> Array:
+    now, brief = state.descent.scalars, state.brief
+    fall = (brief.start_value - now.best.value) * solver.eps
+    has_run_away = fall > jnp.abs(brief.start_value) + brief.start_norm
+    resolution = abs(site.x * site.free_g).sum() * (solver.layout.eps / site.unit)
+    hidden = 10 * (goal(solver, state) + found.rounding + resolution) + now.progress.noise
+    return first_of(
+        (has_run_away & (now.best.norm >= 1e-3 * brief.start_norm), Status.UNBOUNDED),
         ((now.progress.promise <= hidden) | (now.best.norm == 0), Status.PRECISION_LIMIT),
         otherwise=int(Status.LINE_SEARCH_FAILED),
     )
-    return Verdict(status, escapes, failures)
-
-
-def escape(site: Site, found: Curvature) -> tuple[Vector, Vector]:
-    """A way down along negative curvature: the gradient to assume, and the step."""
-    target = 100 * site.goal
-
-    def inward(step: Array, g: Array) -> Array:
-        # On an exponential tail, each of Newton's steps multiplies the gain by e.
-        return jnp.where(step * g < 0, step * jnp.maximum(1, jnp.log(target / -(step * g))), 0)
-
-    up_the_tails, weakest = found.inward.map(inward, site.free_g), found.weakest
-    sizes = {"pace": abs(weakest) / site.reach, "inward": abs(up_the_tails)}
-    totals = reduce_together({"slope": site.free_g * weakest}, sizes)
-    length = jnp.sqrt(2 * target / -found.least)
-    length = jnp.minimum(where(length > 0, length, 0.01), 0.1 / totals["pace"])
-    down = weakest * where(totals["slope"] > 0, -length, length)
-    if site.box is not None:
-        down = site.box.movable(site.x, down).map(jnp.where, down, -down)
-    # A saddle has no slope, so the search is given that of the model, half way along.
-    from_saddle = site.g + down / found.weights * (found.least / 2), down
-    from_trap = site.g.only(up_the_tails.map(jnp.not_equal, 0)), up_the_tails
-    return select(totals["inward"] > 0, from_trap, from_saddle)

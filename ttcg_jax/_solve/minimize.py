@@ -112,8 +112,8 @@ def minimize(
         "xtol": xtol,
     }
     choices = (method, line_search, restart, preconditioner, max_iter, max_evals)
-    is_plain = _PLAIN_TYPES.issuperset(map(type, (*choices, *tolerances.values())))
-    options = (_check_plain_options if is_plain else check_options)(*choices, **tolerances)
+    can_be_kept = _PLAIN_TYPES.issuperset(map(type, (*choices, *tolerances.values())))
+    options = (_check_plain_options if can_be_kept else check_options)(*choices, **tolerances)
     earlier = resume.check_earlier(x0) if isinstance(x0, Result) else None
     options = options if earlier is None else resume.with_its_memory(options, earlier)
     x0, riders = parted(x0 if earlier is None else x0.x)
@@ -134,11 +134,12 @@ def minimize(
     options = capture_options(options, x0)
 
     arguments = objective, x0, options, bounds, scale, earlier, watching
-    result = _with_listener(listener, lambda: legs.solve(_minimize, *arguments))
+    is_plain = legs.is_plain(arguments)
+    result = _with_listener(listener, lambda: _solve(arguments, is_plain))
 
     if wants_errors:
         result = errors.with_errors(result, objective, bounds, scale)
-    if inputs := tracers_in(arguments):
+    if not is_plain and (inputs := tracers_in(arguments)):
         result = differentiable(result, Causes.of(objective, options, bounds, inputs))
     if watching.rows and not _checks.is_traced(result.history.length):
         result = dataclasses.replace(result, history=trimmed(result.history))
@@ -175,6 +176,13 @@ def _with_listener(listener: Listener | None, solve: Callable[[], Result]) -> Re
     else:
         listener.finish(result.nfev)
     return result
+
+
+def _solve(arguments: tuple[Any, ...], is_plain: bool) -> Result:
+    if not is_plain:
+        return legs.solve_whole(_minimize, *arguments)
+    with legs.in_legs(_minimize, arguments, objective=arguments[0]) as begin:
+        return begin().finish()
 
 
 def _minimize(

@@ -13,7 +13,7 @@ from ttcg_jax._core.knobs import K
 from ttcg_jax._core.vector import Vector, flat, shaped
 
 # Marquardt's, of the first metric. It keeps the first steps to the start's basin.
-_FIRST_DAMPING = K("LM", 3.0)
+_FIRST_DAMPING = K("LM", 1.0)
 _FAINTEST = K("FAINT", 1e-4)
 
 

@@ -33,7 +33,9 @@ class Key:
         self._parts, self._pinned, self._hash = parts, pinned, hash(parts)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Key) and self._parts == other._parts)
+        if not isinstance(other, Key) or self._hash != other._hash:
+            return False
+        return self is other or self._parts == other._parts
 
     def __hash__(self) -> int:
         return self._hash

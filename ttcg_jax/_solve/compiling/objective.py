@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.compiling.tracing import functions_in, trace
+from ttcg_jax._solve.compiling.tracing import functions_in, is_function, trace
 
 # Neither has a derivative in forward mode, though a trace of one may succeed.
 NO_FORWARD_MODE = frozenset({"custom_vjp_call", "custom_lin"})
@@ -38,7 +38,8 @@ class Objective(NamedTuple):
 
     @property
     def features(self) -> frozenset[str]:
-        return frozenset().union(*(function.features for function in functions_in(self.function)))
+        function = self.function
+        return (function if is_function(function) else functions_in(function)[0]).features  # type: ignore[union-attr]
 
     def evaluate(self, layout: Layout, x: Vector) -> tuple[Array, Vector, Outputs]:
         both = (

@@ -2,14 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
-from ttcg_jax._solve.compiling.tracing import Traced, functions_in, is_staging
+from ttcg_jax._solve.compiling.tracing import Traced, is_staging
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,6 +17,11 @@ MOST_PROGRAMS = 128
 _NUMPY = np.ndarray | np.generic
 _DATA = float | int | complex | jax.Array | jax.Ref
 _HOLE = object()
+_GUARDS: Any = (
+    jax.transfer_guard_host_to_device,
+    jax.transfer_guard_device_to_device,
+    jax.transfer_guard_device_to_host,
+)
 
 
 @jax.tree_util.register_static
@@ -45,14 +50,16 @@ class Skeleton(NamedTuple):
 
     treedef: Any
     leaves: tuple[Any, ...]
-    recordings: tuple[Any, ...]  # a treedef's hash ignores them
 
     @classmethod
     def of(cls, arguments: Any) -> tuple["Skeleton", list[Any]]:
         leaves, treedef = jax.tree.flatten(arguments)
-        data = list(filter(is_data, leaves))
-        rest = tuple([_HOLE if is_data(leaf) else leaf for leaf in leaves])
-        return cls(treedef, rest, tuple([f.recording for f in functions_in(arguments)])), data
+        data = []
+        for i, leaf in enumerate(leaves):
+            if is_data(leaf):
+                data.append(leaf)
+                leaves[i] = _HOLE
+        return cls(treedef, tuple(leaves)), data
 
     def filled(self, data: list[Any]) -> Any:
         given = iter(data)
@@ -67,7 +74,7 @@ def compile_once(function: Function) -> Function:
         if is_staging():
             return function(*arguments)
         skeleton, data = Skeleton.of(arguments)
-        with sending_arguments():
+        with allowing_transfers():
             return kept(jit_of, function, skeleton)(data)
 
     return compiled  # type: ignore[return-value]
@@ -76,7 +83,7 @@ def compile_once(function: Function) -> Function:
 def run_traced(traced: Traced, *, is_final: bool) -> Any:
     """`traced()`, compiled. `is_final`: no derivative will need its rules, which are not kept."""
     if FOREIGN_RULE in traced.features and not is_final:
-        with sending_arguments():
+        with allowing_transfers():
             return jax.jit(lambda traced: traced())(traced)
     return _apply(traced)
 
@@ -100,8 +107,7 @@ def jit_of(function: Callable[..., Any], skeleton: Skeleton) -> Callable[..., An
     return jax.jit(program)
 
 
-@contextlib.contextmanager
-def sending_arguments() -> Iterator[None]:
-    """Tolerances and the like are numbers on the host, which a transfer guard must let through."""
-    with jax.transfer_guard_host_to_device("allow"), jax.transfer_guard_device_to_device("allow"):
-        yield
+def allowing_transfers() -> contextlib.AbstractContextManager[Any]:
+    """Tolerances, flags and the like are on the host, so a transfer guard must let them through."""
+    is_guarded = any(guard.value not in (None, "allow") for guard in _GUARDS)
+    return jax.transfer_guard("allow") if is_guarded else contextlib.nullcontext()

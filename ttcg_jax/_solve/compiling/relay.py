@@ -14,7 +14,7 @@ import jax
 from jax.extend import core
 
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS, features
-from ttcg_jax._solve.compiling.tracing import functions_in, is_function
+from ttcg_jax._solve.compiling.tracing import is_function
 
 
 @dataclasses.dataclass(eq=False)
@@ -38,10 +38,6 @@ class _Relayed:
 
 _idle: list[_Relay] = []
 _lock = threading.Lock()
-
-
-def is_needed(tree: Any) -> bool:
-    return any(not CALLBACKS.isdisjoint(function.features) for function in functions_in(tree))
 
 
 @contextlib.contextmanager

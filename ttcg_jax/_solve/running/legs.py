@@ -19,6 +19,8 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import stacking
 from ttcg_jax._solve.compiling import programs, relay
+from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
+from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Skeleton, Static
 from ttcg_jax._solve.compiling.tracing import (
     Traced,
@@ -45,20 +47,13 @@ class Loop(NamedTuple):
     seconds: float  # a generous estimate for one trip
 
 
-def solve(plan: Callable[..., Loop], *arguments: Any) -> Any:
-    """The result of `plan(*arguments)`, with no derivative."""
-    if not is_plain(arguments):
-        return solve_whole(plan, *arguments)
-    with in_legs(plan, arguments) as begin:
-        return begin().finish()
-
-
 def is_plain(arguments: Any) -> bool:
-    """Whether the call is under no transformation, and on one device."""
+    """Whether a call is under no transformation, and on one device."""
     return not is_staging() and not any(map(_is_traced_or_spread, jax.tree.leaves(arguments)))
 
 
 def solve_whole(plan: Callable[..., Loop], *arguments: Any) -> Any:
+    """The result of `plan(*arguments)`, with no derivative."""
     return _whole(plan)(*without_derivatives(arguments))
 
 
@@ -92,8 +87,7 @@ class Begun(NamedTuple):
             started = perf_counter()
             carry, unfinished, others, layout = self.program(carry, self.constants, np.int32(trips))
             try:
-                with jax.transfer_guard_device_to_host("allow"):
-                    goes_on = bool(unfinished)
+                goes_on = bool(unfinished)
             except KeyboardInterrupt:
                 with contextlib.suppress(Exception):
                     unfinished.block_until_ready()  # its callbacks must not outlive their call
@@ -109,11 +103,11 @@ class Begun(NamedTuple):
 
 @contextlib.contextmanager
 def in_legs(
-    plan: Callable[..., Loop], arguments: tuple[Any, ...]
+    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective
 ) -> Iterator[Callable[..., Begun]]:
-    """A function that begins `plan(*arguments, *more)`, from the arrays `more`."""
-    relayed = relay.relayed if relay.is_needed(arguments) else contextlib.nullcontext
-    with relayed(arguments) as arguments, programs.sending_arguments():
+    """A function that begins `plan(*arguments, *more)`, from the arrays `more`, in a plain call."""
+    relayed = contextlib.nullcontext if CALLBACKS.isdisjoint(objective.features) else relay.relayed
+    with relayed(arguments) as arguments, programs.allowing_transfers():
         skeleton, data = Skeleton.of(arguments)
         start = programs.kept(_starter, plan, skeleton)
         # Each program that is given a NumPy array would copy it.

@@ -1,0 +1,30 @@
+"""The way down from a saddle, or from a flat trap, where the gradient shows next to nothing."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttcg_jax._core.control import select, where
+from ttcg_jax._core.curvature.interface import Curvature, Site
+from ttcg_jax._core.vector import Vector, reduce_together
+
+
+def escape(site: Site, found: Curvature) -> tuple[Vector, Vector]:
+    """A way down along negative curvature: the gradient to assume, and the step."""
+    target = 100 * site.goal
+
+    def inward(step: Array, g: Array) -> Array:
+        # On an exponential tail, each of Newton's steps multiplies the gain by e.
+        return jnp.where(step * g < 0, step * jnp.maximum(1, jnp.log(target / -(step * g))), 0)
+
+    up_the_tails, weakest = found.inward.map(inward, site.free_g), found.weakest
+    sizes = {"pace": abs(weakest) / site.reach, "inward": abs(up_the_tails)}
+    totals = reduce_together({"slope": site.free_g * weakest}, sizes)
+    length = jnp.sqrt(2 * target / -found.least)
+    length = jnp.minimum(where(length > 0, length, 0.01), 0.1 / totals["pace"])
+    down = weakest * where(totals["slope"] > 0, -length, length)
+    if site.box is not None:
+        down = site.box.movable(site.x, down).map(jnp.where, down, -down)
+    # A saddle has no slope, so the search is given that of the model, half way along.
+    from_saddle = site.g + down / found.weights * (found.least / 2), down
+    from_trap = site.g.only(up_the_tails.map(jnp.not_equal, 0)), up_the_tails
+    return select(totals["inward"] > 0, from_trap, from_saddle)

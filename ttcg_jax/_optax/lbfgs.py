@@ -5,6 +5,7 @@ They mean what they mean there: a direction, times a rate, and then optax's sear
 
 import enum
 import functools
+import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -48,7 +49,21 @@ def with_its_positions(factory: Factory) -> Factory:
             return factory(**dict(zip(_POSITIONS, given, strict=False)), **named)
         return factory(*given, **named)
 
+    own = inspect.signature(factory)
+    call.__signature__ = _Signature(  # type: ignore[attr-defined]
+        list(own.parameters.values()), return_annotation=own.return_annotation
+    )
     return call  # type: ignore[return-value]
+
+
+class _Signature(inspect.Signature):
+    """`optax.inject_hyperparams` gives each positional argument the name that this binds it to."""
+
+    def bind(self, /, *given: Any, **named: Any) -> inspect.BoundArguments:
+        # A rate alone keeps the name "method", which stored states have.
+        if (given[2:] or (given[1:] and given[1] is not None)) and is_rate(given[0]):
+            return super().bind(**dict(zip(_POSITIONS, given, strict=False)), **named)
+        return super().bind(*given, **named)
 
 
 def check(learning_rate: Any, linesearch: Any, line_search: Any) -> None:

@@ -4,6 +4,7 @@ Whatever is not understood counts by its identity, so a doubt costs a compilatio
 stale program.
 """
 
+import contextlib
 import os
 import weakref
 from pathlib import Path
@@ -63,6 +64,9 @@ def of_value(value: Any) -> Any:
 def of_jaxpr(function: Any) -> Key:
     """It omits the rules of derivatives, so a function with foreign ones is differentiated first."""
     jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
+    if getattr(jaxpr, "is_high", False) and not jaxpr.constvars:
+        with contextlib.suppress(Exception):
+            return of_jaxpr(_expanded(jaxpr))
     places: dict[Any, int] = {}
 
     def name(atom: Any) -> Any:
@@ -80,9 +84,17 @@ def of_jaxpr(function: Any) -> Key:
     return Key((inputs, held, equations, tuple(map(name, jaxpr.outvars))))
 
 
+def _expanded(jaxpr: Any) -> Any:
+    """With the plain operations that those of `jax.experimental.hijax` stand for."""
+    function = jax.jit(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs))
+    return function.trace(*(v.aval for v in jaxpr.invars)).lojax.jaxpr
+
+
 def _params_of(eqn: Any) -> dict[str, Any]:
     """Less the rules, which are new objects in every trace."""
     params = eqn.params
+    if eqn.primitive.name == "reduce":
+        return {"call": params["jaxpr"], "axes": params["dimensions"]}
     if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
         own = not _has_foreign_rule(eqn) and params["jvp_jaxpr_fun"].debug_info.func_src_info
         return {"call": params["call_jaxpr"], "rule": own}
@@ -96,7 +108,7 @@ def _params_of(eqn: Any) -> dict[str, Any]:
 def _has_foreign_rule(eqn: Any) -> bool:
     if eqn.primitive.name == "custom_jvp_call":
         return not _file_of(eqn.params.get("jvp_jaxpr_fun")).startswith(_JAX)
-    return eqn.primitive.name == "custom_vjp_call"
+    return eqn.primitive.name in ("custom_vjp_call", "call_hi_primitive")
 
 
 def _file_of(function: Any) -> str:

@@ -12,8 +12,8 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.compiling.tracing import functions_in, is_function, trace
 
-# Neither has a derivative in forward mode, though a trace of one may succeed.
-NO_FORWARD_MODE = frozenset({"custom_vjp_call", "custom_lin"})
+# None has a derivative in forward mode, though a trace of one may succeed.
+NO_FORWARD_MODE = frozenset({"custom_vjp_call", "custom_lin", "call_hi_primitive_linearized"})
 
 
 class Outputs(NamedTuple):

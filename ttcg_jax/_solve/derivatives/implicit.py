@@ -36,6 +36,23 @@ class _Solution(NamedTuple):
     aux: Any
 
 
+class _Contents(NamedTuple):
+    """What a `jax.Ref` holds. A derivative rule takes no references."""
+
+    value: Array
+
+
+def _read(leaf: Any) -> Any:
+    return _Contents(leaf[...]) if isinstance(leaf, jax.Ref) else leaf
+
+
+def _with_references(tree: Any) -> Any:
+    def is_read(node: Any) -> bool:
+        return isinstance(node, _Contents)
+
+    return jax.tree.map(lambda n: jax.new_ref(n.value) if is_read(n) else n, tree, is_leaf=is_read)
+
+
 class Causes(NamedTuple):
     """All that a solution depends on. The functions are pytrees of what they close over."""
 
@@ -50,9 +67,8 @@ class Causes(NamedTuple):
         cls, objective: Objective, options: Options, bounds: LeafBounds | None, inputs: list[Array]
     ) -> "Causes":
         preconditioner = options.preconditioner if callable(options.preconditioner) else None
-        return cls(
-            objective.function, Static(objective.has_gradient), preconditioner, bounds, inputs
-        )
+        function, preconditioner = jax.tree.map(_read, (objective.function, preconditioner))
+        return cls(function, Static(objective.has_gradient), preconditioner, bounds, inputs)
 
 
 def differentiable(result: Result, causes: Causes) -> Result:
@@ -93,7 +109,7 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
     x = layout.pack(solution.x)
 
     def evaluated(function: Any, x: Vector) -> tuple[Array, Vector, Any]:
-        return objective._replace(function=function).evaluate(layout, x)
+        return objective._replace(function=_with_references(function)).evaluate(layout, x)
 
     def push(dx: Vector | None) -> tuple[Array, Vector, Any]:
         """The change of (value, gradient, outputs) as the objective changes and x moves by dx."""
@@ -121,7 +137,8 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
     def precondition(v: Vector) -> Vector:
         if causes.preconditioner is None:
             return v
-        return layout.pack(causes.preconditioner(layout.unpack(v / units))).only(free) / units
+        image = _with_references(causes.preconditioner)(layout.unpack(v / units))
+        return layout.pack(image).only(free) / units
 
     def solve(multiply: Callable[[Vector], Vector], b: Vector) -> Vector:
         # A failed member of a batch gets NaN anyway, and must not keep the others waiting.

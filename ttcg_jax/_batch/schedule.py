@@ -15,7 +15,6 @@ from ttcg_jax._batch.progress import Tally, reporting
 from ttcg_jax._core.knobs import K
 from ttcg_jax._core.vector import is_spread
 from ttcg_jax._solve.compiling.programs import Static, compile_once
-from ttcg_jax._solve.compiling.tracing import functions_in
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import legs
 from ttcg_jax._solve.running.cost import cost_of
@@ -73,7 +72,7 @@ def _may_be_sharded(members: Members) -> bool:
 
 
 def _gains_from_vmap(shared: Task, members: Members) -> bool:
-    function = functions_in(shared.objective)[0]
+    function = shared.objective.traced
     common = sum(math.prod(leaf.shape) for leaf in function.constants)
     own = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(members.args))
     cost = cost_of(function.recording.jaxpr)

@@ -135,7 +135,12 @@ def minimize(
 
     arguments = objective, x0, options, bounds, scale, earlier, watching
     is_plain = legs.is_plain(arguments)
-    result = _with_listener(listener, lambda: _solve(arguments, is_plain))
+    if is_plain:
+        may_try = listener is None and not objective.has_effects and not callable(preconditioner)
+        solve = functools.partial(legs.solve_plainly, _minimize, arguments, objective, may_try)
+    else:
+        solve = functools.partial(legs.solve_whole, _minimize, *arguments)
+    result = _with_listener(listener, solve)
 
     if wants_errors:
         result = errors.with_errors(result, objective, bounds, scale)
@@ -176,13 +181,6 @@ def _with_listener(listener: Listener | None, solve: Callable[[], Result]) -> Re
     else:
         listener.finish(result.nfev)
     return result
-
-
-def _solve(arguments: tuple[Any, ...], is_plain: bool) -> Result:
-    if not is_plain:
-        return legs.solve_whole(_minimize, *arguments)
-    with legs.in_legs(_minimize, arguments, objective=arguments[0]) as begin:
-        return begin().finish()
 
 
 def _minimize(

@@ -23,7 +23,7 @@ from ttcg_jax._solve.arguments.unknowns import Riders
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
 from ttcg_jax._solve.compiling.objective import NO_FORWARD_MODE, Objective, traced_product
 from ttcg_jax._solve.compiling.programs import is_data
-from ttcg_jax._solve.compiling.tracing import Traced, functions_in, is_staging, trace
+from ttcg_jax._solve.compiling.tracing import Traced, is_staging, trace
 
 _MOST_UNKNOWNS_IN_FORWARD_MODE = 1000
 _NO_REVERSE_MODE = "Reverse-mode differentiation does not work"
@@ -208,7 +208,7 @@ def missing_axes(x0: Any, objective: Objective, settings: Any) -> manual_axes.Ax
     """Inside `shard_map`: the axes along which the solution varies, if some leaf of x0 does not."""
     if not manual_axes.are_in_use():
         return manual_axes.Axes()
-    value = functions_in(objective)[0].recording.jaxpr.outvars[0]
+    value = objective.traced.recording.jaxpr.outvars[0]
     of_value, of_start = value.aval.manual_axis_type.varying, manual_axes.axes_of(x0)
     if shared := of_start - of_value:
         raise ValueError(

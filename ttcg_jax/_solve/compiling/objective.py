@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.compiling.tracing import functions_in, is_function, trace
+from ttcg_jax._solve.compiling.tracing import Traced, trace
 
 # None has a derivative in forward mode, though a trace of one may succeed.
 NO_FORWARD_MODE = frozenset({"custom_vjp_call", "custom_lin", "call_hi_primitive_linearized"})
@@ -37,9 +37,20 @@ class Objective(NamedTuple):
         return Objective(Partial(_with_last, self.function, own), self.has_gradient, product)
 
     @property
+    def traced(self) -> Traced:
+        """`function`, before it was given anything."""
+        function: Any = self.function
+        while isinstance(function, Partial):
+            function = function.args[0]
+        return function
+
+    @property
     def features(self) -> frozenset[str]:
-        function = self.function
-        return (function if is_function(function) else functions_in(function)[0]).features  # type: ignore[union-attr]
+        return self.traced.features
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.traced.recording.jaxpr.effects)
 
     def evaluate(self, layout: Layout, x: Vector) -> tuple[Array, Vector, Outputs]:
         both = (

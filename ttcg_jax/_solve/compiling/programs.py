@@ -94,9 +94,9 @@ def _apply(function: Callable[[], Any]) -> Any:
 
 
 @functools.lru_cache(MOST_PROGRAMS)
-def kept(build: Callable[..., Any], function: Callable[..., Any], skeleton: Skeleton) -> Any:
+def kept(build: Callable[..., Any], *key: Any) -> Any:
     """The one cache of programs."""
-    return build(function, skeleton)
+    return build(*key)
 
 
 def jit_of(function: Callable[..., Any], skeleton: Skeleton) -> Callable[..., Any]:

@@ -146,10 +146,6 @@ def _with_numbers_as_inputs(jaxpr: Any) -> tuple[Any, dict[str, Any], tuple[Any,
     )
 
 
-def functions_in(tree: Any) -> list[Traced]:
-    return list(filter(is_function, jax.tree.leaves(tree, is_function)))
-
-
 def is_function(node: Any) -> bool:
     return type(node) is Traced
 

@@ -105,11 +105,12 @@ def _implicit_jvp(
 
 
 def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes) -> _Solution:
+    causes = _with_references(causes)
     layout, objective = Layout.of(solution.x), Objective(causes.function, causes.has_gradient.value)
     x = layout.pack(solution.x)
 
     def evaluated(function: Any, x: Vector) -> tuple[Array, Vector, Any]:
-        return objective._replace(function=_with_references(function)).evaluate(layout, x)
+        return objective._replace(function=function).evaluate(layout, x)
 
     def push(dx: Vector | None) -> tuple[Array, Vector, Any]:
         """The change of (value, gradient, outputs) as the objective changes and x moves by dx."""
@@ -137,8 +138,7 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
     def precondition(v: Vector) -> Vector:
         if causes.preconditioner is None:
             return v
-        image = _with_references(causes.preconditioner)(layout.unpack(v / units))
-        return layout.pack(image).only(free) / units
+        return layout.pack(causes.preconditioner(layout.unpack(v / units))).only(free) / units
 
     def solve(multiply: Callable[[Vector], Vector], b: Vector) -> Vector:
         # A failed member of a batch gets NaN anyway, and must not keep the others waiting.

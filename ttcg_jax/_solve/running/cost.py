@@ -33,10 +33,10 @@ class Cost(NamedTuple):
 
 
 def cost_of(jaxpr: Any) -> Cost:
-    return _total(list(map(_of_equation, jaxpr.eqns)))
+    return total(list(map(_of_equation, jaxpr.eqns)))
 
 
-def _total(costs: list[Cost], times: float = 1) -> Cost:
+def total(costs: list[Cost], times: float = 1) -> Cost:
     *amounts, are_bounded = zip(Cost(), *costs, strict=True)
     return Cost._make([*(times * sum(amount) for amount in amounts), all(are_bounded)])
 
@@ -45,8 +45,8 @@ def _of_equation(equation: Any) -> Cost:
     name, params = equation.primitive.name, equation.params
     if inner := [cost_of(jaxpr) for jaxpr in core.jaxprs_in_params(params)]:
         turns = _known(params.get("length", _TURNS_OF_A_WHILE if name == "while" else 1))
-        total = _total(inner, 1 / len(inner) if name == "cond" else turns)
-        return total._replace(is_bounded=total.is_bounded and name not in _UNBOUNDED)
+        whole = total(inner, 1 / len(inner) if name == "cond" else turns)
+        return whole._replace(is_bounded=whole.is_bounded and name not in _UNBOUNDED)
     if name in _FREE:
         return Cost()
     shapes: list[Any] = [

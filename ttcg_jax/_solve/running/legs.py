@@ -1,8 +1,8 @@
 """Running a solve so that Ctrl-C can stop it.
 
 A compiled loop cannot be interrupted. So a plain call runs it in legs of a fraction of a second,
-which the state passes between in place. A short solve is one leg. Under a transformation, or on
-several devices, the loop runs whole.
+which the state passes between in place. Under a transformation, or on several devices, the loop
+runs whole.
 """
 
 import contextlib
@@ -36,6 +36,9 @@ _CPU_BYTES_A_SECOND_OF_LEG = 5e8
 _MOST_GROWTH = 16
 _MOST_TRIPS = 2**24
 _SMALL_ARRAY = 2**12
+# Legs would cost more than a small solve does. So one whose trips are this cheap is first tried
+# whole, and begins again in legs if it needs more of them.
+_TRIPS_OF_A_TRY, _SECONDS_OF_A_TRY = 10_000, 2.0
 
 
 class Loop(NamedTuple):
@@ -101,27 +104,46 @@ class Begun(NamedTuple):
         return None
 
 
+class _Try(NamedTuple):
+    is_unfinished: Array
+    result: Any
+
+
+def solve_plainly(
+    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective, may_try: bool
+) -> Any:
+    """The result of `plan(*arguments)`. It `may_try` if nothing would show that it ran twice."""
+    with in_legs(plan, arguments, objective, may_try) as begin:
+        begun = begin()
+        if not isinstance(begun, _Try):
+            return begun.finish()
+        if not begun.is_unfinished:
+            return begun.result
+    return solve_plainly(plan, arguments, objective, may_try=False)
+
+
 @contextlib.contextmanager
 def in_legs(
-    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective
-) -> Iterator[Callable[..., Begun]]:
+    plan: Callable[..., Loop],
+    arguments: tuple[Any, ...],
+    objective: Objective,
+    may_try: bool = False,
+) -> Iterator[Callable[..., Any]]:
     """A function that begins `plan(*arguments, *more)`, from the arrays `more`, in a plain call."""
     relayed = contextlib.nullcontext if CALLBACKS.isdisjoint(objective.features) else relay.relayed
     with relayed(arguments) as arguments, programs.allowing_transfers():
         skeleton, data = Skeleton.of(arguments)
-        start = programs.kept(_starter, plan, skeleton)
+        start = programs.kept(_starter, plan, skeleton, may_try)
         # Each program that is given a NumPy array would copy it.
         data = [jax.device_put(leaf) if _is_large_on_host(leaf) else leaf for leaf in data]
 
-        def begin(*more: Any) -> Begun:
-            carry, derived, leg = start(data, *more)
+        def begin(*more: Any) -> Begun | _Try:
+            if isinstance(started := start(data, *more), _Try):
+                return started
+            carry, derived, leg = started
             available = [*data, *more, *derived]
-            return Begun(
-                leg.value,
-                carry,
-                [available[place] for place in leg.value.places],
-                leg.value.program,
-            )
+            constants = [available[place] for place in leg.value.places]
+            return Begun(leg.value, carry, constants, leg.value.program)
 
         yield begin
 
@@ -143,11 +165,13 @@ class _Leg(NamedTuple):
     first_trips: int
 
 
-def _starter(plan: Callable[..., Loop], skeleton: Skeleton) -> Callable[..., Any]:
+def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Callable[..., Any]:
     """The program that makes the first carry. JAX keeps the leg with it, for each set of shapes."""
 
-    def start(data: list[Any], *more: Any) -> tuple[list[Array], list[Array], Static]:
+    def start(data: list[Any], *more: Any) -> _Try | tuple[list[Array], list[Array], Static]:
         loop = plan(*skeleton.filled(data), *more)
+        if may_try and _TRIPS_OF_A_TRY * loop.seconds <= _SECONDS_OF_A_TRY:
+            return _Try(*loop.go_on(loop.carry, jnp.int32(_TRIPS_OF_A_TRY))[1:])
         stack, unpack = stacking(loop.carry)
 
         def pack(carry: Any) -> list[Array]:
@@ -170,7 +194,7 @@ def _starter(plan: Callable[..., Loop], skeleton: Skeleton) -> Callable[..., Any
         def leg(carry: list[Array], constants: list[Any], most: Array) -> Any:
             return Traced({}, constants, recording)(carry, most)
 
-        leg.__name__ = plan.__name__.strip("_")
+        leg.__name__ = start.__name__
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in carry)
         least = size / _CPU_BYTES_A_SECOND_OF_LEG if jax.default_backend() == "cpu" else 0
         seconds = max(_SECONDS_A_LEG, least)
@@ -181,6 +205,7 @@ def _starter(plan: Callable[..., Loop], skeleton: Skeleton) -> Callable[..., Any
             Static(_Leg(jax.jit(leg, donate_argnums=0), places, seconds, first_trips)),
         )
 
+    start.__name__ = plan.__name__.strip("_")
     # An unused argument may be the one that names the device.
     return jax.jit(start, keep_unused=True)
 

@@ -236,7 +236,9 @@ class Walk:
         metric, pair, p, kept = measured(solver, self.metric, v, unit, self.kept, length_squared)
         step = direction.Step(True, jnp.float64(1), jnp.float64(v.df * unit), p, kept)
         alpha = jnp.float64(v.alpha / unit)
-        turn, self.heading, _ = direction.turn_by(solver, self.heading, step, alpha, MOST_GROWTH, fresh)
+        turn, self.heading, _ = direction.turn_by(
+            solver, self.heading, step, alpha, MOST_GROWTH, fresh
+        )
         self.metric, d, self.kept = direction.direction(solver, metric, self.kept, pair, turn)
         self.slope = turn.slope
         self.g, self.d, self.restarted = v.g, np.asarray(d.blocks[0]) / unit, bool(turn.restarts)

@@ -12,7 +12,6 @@ from ttcg_jax import _threads
 from ttcg_jax._batch import devices, loops
 from ttcg_jax._batch.members import Members, Task, reshaped
 from ttcg_jax._batch.progress import Tally, reporting
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.vector import is_spread
 from ttcg_jax._solve.compiling.programs import Static, compile_once
 from ttcg_jax._solve.results.result import Result
@@ -20,11 +19,11 @@ from ttcg_jax._solve.running import legs
 from ttcg_jax._solve.running.cost import cost_of
 
 # On a CPU, `vmap` pays where it makes matrix products of so many multiply-adds on shared data.
-_LEAST_SHARED_PRODUCTS = K("SHARED", 2e4)
+_LEAST_SHARED_PRODUCTS = 2e4
 # More members than this side by side fall out of a core's cache.
-_CPU_WIDTH = K("WIDTH", 32)
+_CPU_WIDTH = 32
 # A thread that is done takes another part, so a slow member delays few others.
-_PARTS_A_THREAD = K("PARTS", 4)
+_PARTS_A_THREAD = 4
 
 
 class Wishes(NamedTuple):
@@ -76,10 +75,7 @@ def _gains_from_vmap(shared: Task, members: Members) -> bool:
     common = sum(math.prod(leaf.shape) for leaf in function.constants)
     own = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(members.args))
     cost = cost_of(function.recording.jaxpr)
-    return (
-        cost.in_products >= max(_LEAST_SHARED_PRODUCTS, K("SHSH", 0.3) * cost.operations)
-        and common >= own
-    )
+    return cost.in_products >= max(_LEAST_SHARED_PRODUCTS, 0.3 * cost.operations) and common >= own
 
 
 def solve(

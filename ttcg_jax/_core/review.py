@@ -15,7 +15,6 @@ from ttcg_jax._core.descent import start, stopping
 from ttcg_jax._core.descent.reading import box_of
 from ttcg_jax._core.descent.state import ASTRAY, NEVER, UNBEGUN
 from ttcg_jax._core.floats import unit_for
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.metrics import Dense, Metric, new_metric
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
@@ -30,7 +29,7 @@ def is_measured(solver: Solver, state: State) -> Any:
     skips = (now.ending == UNBEGUN) & (not measuring.at_start)
     if solver.interpolates:
         skips |= (now.ending == ASTRAY) & verdict.has_gained(solver, state)
-    return ~skips if solver.has_tolerance else ~skips | (now.best.norm == 0)
+    return ~skips | (now.best.norm == 0)
 
 
 def measurement_of(state: State) -> Measurement:
@@ -92,7 +91,7 @@ def site_of(solver: Solver, state: State) -> Site:
         reach=reach.map(jnp.maximum, state.opening.span or 0),
         is_start=now.ending == UNBEGUN,
         goal=verdict.goal(solver, state) * unit,
-        patience=K("PAT0", 10) + lax.div(now.nit, np.int32(K("PAT", 10))),
+        patience=10 + lax.div(now.nit, np.int32(10)),
         eps=max(solver.eps, solver.measuring.noise if solver.measuring else 0),
         is_exact=solver.measuring is not None and solver.measuring.is_exact,
     )
@@ -111,14 +110,12 @@ def next_round(solver: Solver, state: State) -> State:
 
     # After an interpolation that misled, all that was learned still holds.
     goes_on = (now.ending == ASTRAY) & site.has_weights & solver.interpolates
-    way, metric = None, _metric(solver, site, found, measured, goes_on)
+    way, metric = None, _metric(solver, state, site, found, measured, goes_on)
     if found is not None:
         newton = found.newton
         if solver.memory == "full" and found.factor is None:
             newton = -(found.weights * site.free_g)  # a dense metric learns along its own axes only
-        way = start.Way(
-            measured, *select(judged.escapes, escape(site, found), (site.g, newton))
-        )
+        way = start.Way(measured, *select(judged.escapes, escape(site, found), (site.g, newton)))
         if opening.span is not None:
             span = (
                 (found.weights * -site.g.dot(found.newton)).map(jnp.sqrt).map(jnp.fmax, site.reach)
@@ -128,7 +125,7 @@ def next_round(solver: Solver, state: State) -> State:
     brief = state.brief._replace(
         unit=site.unit,
         budget=where(judged.escapes, 0, _budget(solver, now.nit)),
-        most_growth=where(measured & ~is_first, K("GROW2", 1.0), solver.scalar(start.MOST_GROWTH)),
+        most_growth=where(measured & ~is_first, 1.0, solver.scalar(start.MOST_GROWTH)),
         start_value=where(is_first, now.best.value, state.brief.start_value),
         start_norm=where(is_first, now.best.norm, state.brief.start_norm),
     )
@@ -148,7 +145,7 @@ def next_round(solver: Solver, state: State) -> State:
 
 def _curvature(solver: Solver, state: State, site: Site, measured: Array) -> Curvature:
     assert solver.measuring is not None
-    if solver.measuring.by != "hessian" or (solver.measuring.at_start and not solver.interpolates):
+    if solver.measuring.by != "hessian" or solver.measuring.at_start:
         return measurement_of(state).curvature(site)
     # An eigendecomposition is worth a branch.
     read = jax.jit(lambda: measurement_of(state).curvature(site))
@@ -158,15 +155,13 @@ def _curvature(solver: Solver, state: State, site: Site, measured: Array) -> Cur
 
 
 def _metric(
-    solver: Solver, site: Site, found: Curvature | None, measured: Any, goes_on: Any
+    solver: Solver, state: State, site: Site, found: Curvature | None, measured: Any, goes_on: Any
 ) -> Metric:
     blank = new_metric(solver, site.x)
     if solver.memory == "full":
-        return (
-            blank
-            if found is None
-            else select(measured, Dense.new(solver, found.weights, found.factor), blank)
-        )
+        if found is None:
+            return select(goes_on, state.descent.metric, blank)
+        return select(measured, Dense.new(solver, found.weights, found.factor), blank)
     if not solver.learns_diagonal:
         return blank
     weights = select(goes_on, site.weights, blank.diagonal(solver, site.x))
@@ -179,4 +174,4 @@ def _budget(solver: Solver, nit: Array) -> Array:
     """A learned metric goes stale, and a new one is worth a share of the work so far."""
     if solver.measuring is None or solver.measuring.worth is None:
         return jnp.int32(NEVER)
-    return jnp.minimum(nit + jnp.maximum(solver.measuring.worth, nit >> K("BUDG", 1)), NEVER)
+    return jnp.minimum(nit + jnp.maximum(solver.measuring.worth, nit >> 1), NEVER)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array, lax
 
 from ttcg_jax._core import review
@@ -78,18 +77,6 @@ def make_trip(solver: Solver, oracle: Oracle, state: State) -> tuple[State, trip
     value, gradient, extra = oracle.evaluate(x)
     trial = Evaluation(x, lax.optimization_barrier(gradient), extra)
     descent, plan = trip.advance(solver, state.brief, state.descent, trial, value)
-    from ttcg_jax._core.knobs import K
-
-    if K("DEBUG", 0) > 1:
-        jax.debug.print(
-            "  {} f {:.12g} g {:.2g} step {:.2g} taken {} |x| {:.3g}",
-            descent.scalars.nfev,
-            value,
-            abs(gradient).max(),
-            state.descent.scalars.bracket.step,
-            plan.turn.is_made,
-            abs(x).max(),
-        )
     return state._replace(descent=descent), plan
 
 

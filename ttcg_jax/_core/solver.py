@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core.box import Box
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.vector import Vector
@@ -47,7 +46,7 @@ class Solver:
     memory: int | str
     learns_diagonal: bool
     precondition: Callable[[Vector], Vector] | None
-    measuring: Measuring | None
+    measuring: Measuring | None  # None with a tolerance, and in optax
     limits: Limits
     has_tolerance: bool  # if not, `limits.gtol` is only an aim, and the curvature decides
     layout: Layout
@@ -62,8 +61,8 @@ class Solver:
 
     @property
     def interpolates(self) -> bool:
-        """Whether an iterate may be an estimate."""
-        return self.method.line_search.interpolate and (self.memory != "full" or bool(K("DINT", 0)))
+        """Whether an iterate may be an estimate. A measured matrix needs true gradients."""
+        return self.method.line_search.interpolate and (self.memory != "full" or not self.measuring)
 
     @property
     def products_a_measurement(self) -> int:

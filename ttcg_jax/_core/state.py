@@ -23,9 +23,7 @@ class Opening(NamedTuple):
     was_measured: Array
     escapes: Array  # from a saddle or a trap
     failures: Array  # of recent rounds
-    span: (
-        Vector | None
-    )  # a long move of each variable, as the start showed it, if that was measured
+    span: Vector | None  # a long move of each variable, if the start was measured
 
 
 class State(NamedTuple):

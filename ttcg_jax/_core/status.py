@@ -33,8 +33,8 @@ class Status(enum.IntEnum):
 _CONTINUE = "or pass this result as x0 to continue."
 _MESSAGES = {
     Status.CONVERGED: (
-        "Converged: max|g| is within gtol. If no tolerance was given, a check of the curvature "
-        "also found little left to gain."
+        "Converged: max|g| is within gtol or, if no tolerance was given, the measured curvature "
+        "shows that little is left to gain."
     ),
     Status.MAX_ITER: f"Reached the iteration cap. Raise max_iter, {_CONTINUE}",
     Status.LINE_SEARCH_FAILED: (
@@ -69,8 +69,8 @@ _MESSAGES = {
     Status.CONVERGED_RELATIVE: "Converged: max|g| is within gtol_rel times its value at x0.",
     Status.PLATEAU: (
         "Nothing is left to gain here, but x has run onto a plateau: a rate has grown until its "
-        "term vanished, say, or terms have grown without end and cancel. Start nearer to the "
-        "answer, give bounds or x_scale, or drop a variable. To accept x, give gtol."
+        "term vanished, say, or f is flat around a saddle. Start nearer to the answer, give "
+        "bounds or x_scale, or drop a variable. To accept x, give gtol."
     ),
     Status.SMALL_F_CHANGE: (
         "An iteration changed f by less than ftol·|f|, but the gradient test does not hold. "

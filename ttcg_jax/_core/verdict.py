@@ -10,7 +10,6 @@ from ttcg_jax._core.control import first_of, where
 from ttcg_jax._core.curvature import Curvature, Site
 from ttcg_jax._core.descent import stopping
 from ttcg_jax._core.descent.state import ASTRAY, SPENT, STALLED, UNBEGUN
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
@@ -22,9 +21,9 @@ _FORGIVEN, _MOST_NOISE = 1e-6, 1e-4
 # A stalled round counts 4 failures and an idle one 2. Each step of a round that gains undoes one.
 _MOST_FAILURES = 16
 # Negative curvature, in the variables' own units, that no rounding explains.
-_CLEARLY_CONCAVE = K("PLAT", 0.02)
+_CLEARLY_CONCAVE = 0.02
 # A variable that is so many times its first reach, and no longer felt, has run off.
-_FLIGHT = K("FLIGHT", 1e3)
+_FLIGHT = 1e3
 
 
 class Verdict(NamedTuple):
@@ -40,7 +39,7 @@ class Findings(NamedTuple):
     is_least: Any = False  # little is left to gain, and no curvature is negative
     is_trapped: Any = False  # little seems left, but some curvature is negative
     is_near: Any = False  # what is left would hide in rounding or noise
-    status: Any = Status.CONVERGED  # of a solve that ends here, with no tolerance to meet
+    status: Any = Status.CONVERGED  # of a solve that ends here
 
 
 def goal(solver: Solver, state: State) -> Array:
@@ -68,35 +67,40 @@ def judge(
     solver: Solver, state: State, site: Site, curvature: Curvature | None, is_measured: Any
 ) -> Verdict:
     now, opening = state.descent.scalars, state.opening
-    found = Findings() if curvature is None else _findings(solver, state, site, curvature, is_measured)
+    found = (
+        Findings() if curvature is None else _findings(solver, state, site, curvature, is_measured)
+    )
     is_idle = ~has_gained(solver, state)
     failures = jnp.maximum(opening.failures - where(is_idle, 0, now.nit - opening.nit), 0)
     failures += first_of((now.ending == STALLED, 4), (is_idle, 2), otherwise=0)
 
     # A round that set out with all that can be known, and gained nothing, is the last.
-    had_its_chance = (opening.was_measured | (solver.measuring is None)) & ((now.ending != ASTRAY) | found.is_near)
+    had_its_chance = opening.was_measured | (solver.measuring is None)
+    had_its_chance &= (now.ending != ASTRAY) | found.is_near
     # Negative curvature deserves a round of its own.
     had_its_chance = opening.escapes | (had_its_chance & jnp.logical_not(found.is_trapped))
     is_stuck = (is_idle & had_its_chance) | (failures > _MOST_FAILURES)
 
-    succeeds = not solver.has_tolerance
     status = first_of(
-        (found.is_least & succeeds, found.status),
+        (found.is_least, found.status),
         (~is_stuck, RUNNING),
-        (found.is_near, found.status if succeeds else Status.PRECISION_LIMIT),
+        (found.is_near, found.status),
         otherwise=_why_stuck(solver, state, site, found),
     )
     return Verdict(status, found.is_trapped, failures)
 
 
-def _findings(solver: Solver, state: State, site: Site, found: Curvature, is_measured: Array) -> Findings:
+def _findings(
+    solver: Solver, state: State, site: Site, found: Curvature, is_measured: Array
+) -> Findings:
     now, span, per_unit = state.descent.scalars, state.opening.span, 1 / site.unit
     size, blur = jnp.abs(now.best.value), site.x.only(site.free) * (2 * solver.layout.eps)
     sizes, is_singular = {"inward": abs(found.inward)}, found.least < site.error**0.5
     if span is not None and found.is_blank is not None:
         sizes["flight"] = (abs(site.x) / span).only(found.is_blank.map(jnp.logical_or, is_singular))
     totals = reduce_together({"rounding": blur / found.weights * blur}, sizes)
-    rounding, gain = where(is_measured, totals["rounding"] * per_unit, 0), where(is_measured, found.gain * per_unit, np.inf)
+    rounding = where(is_measured, totals["rounding"] * per_unit, 0)
+    gain = where(is_measured, found.gain * per_unit, np.inf)
     allowed = goal(solver, state) + rounding
 
     is_concave = (totals["inward"] > 0) | (found.least < -site.least_bend)
@@ -105,17 +109,17 @@ def _findings(solver: Solver, state: State, site: Site, found: Curvature, is_mea
     is_ripe |= stopping.is_negligible(solver, state.brief, *now.best, gain - rounding / 100)
     is_ripe |= (now.ending == SPENT) & (state.opening.value - now.best.value <= _FORGIVEN * size)
     has_fled = (now.ending != UNBEGUN) & (totals.get("flight", 0) > _FLIGHT)
+    is_saddle = (found.least < -_CLEARLY_CONCAVE) & (totals["inward"] == 0)
     # Where one rounding of x already shows in f, it can hide a long valley's whole slope.
-    is_blurred = (found.least < 3 * site.error) & (rounding > _MOST_NOISE * size) & (100 * rounding < size)
-    if K("DEBUG", 0):
-        import jax; jax.debug.print("round nfev {} nhev {} ending {} meas {} f {:.12g} g {:.2g} gain {:.2g} allowed {:.2g} least {:.2g} inw {:.2g} |x| {:.3g} promise {:.2g} noise {:.2g}", now.nfev, state.brief.nhev, now.ending, is_measured, now.best.value, now.best.norm, gain, allowed, found.least, totals["inward"], abs(site.x).max(), now.progress.promise, now.progress.noise)
+    is_blurred = (rounding > _MOST_NOISE * size) & (100 * rounding < size)
+    is_blurred &= found.least < 3 * site.error
     return Findings(
         rounding,
         is_least=(gain <= allowed) & ~is_concave & is_ripe,
         is_trapped=(gain <= allowed) & is_concave,
         is_near=gain <= 10 * allowed + _noise(state) + _FORGIVEN * size,
         status=first_of(
-            (has_fled | ((found.least < -_CLEARLY_CONCAVE) & (totals['inward'] == 0)), Status.PLATEAU),
+            (has_fled | is_saddle, Status.PLATEAU),
             (is_blurred, Status.PRECISION_LIMIT),
             otherwise=int(Status.CONVERGED),
         ),

@@ -24,7 +24,7 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.programs import Static, compile_once
 from ttcg_jax._solve.running.cost import Cost
-from ttcg_jax._solve.running.problem import make_solver, wants_curvature, with_measuring
+from ttcg_jax._solve.running.problem import make_solver, with_measuring
 
 # A call from Python costs as much as the work on a matrix of some hundred rows.
 _COST_OF_A_CALL = Cost(2e5)
@@ -74,7 +74,7 @@ def _solver(setup: Setup, x: Any) -> Solver:
     )
     # L-BFGS-B's `ftol` is absolute where |f| < 1.
     solver = dataclasses.replace(solver, limits=solver.limits._replace(least_value=1.0))
-    if not wants_curvature(solver):
+    if solver.has_tolerance:
         return solver
     solver = with_measuring(solver, _COST_OF_A_CALL, is_exact=False, is_call=True)
     assert solver.measuring is not None

@@ -70,10 +70,11 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)` returns a real scalar.
-        x0: The start: any pytree of real or complex arrays. Or an earlier `Result`, to continue
-            that solve with the same method; the caps then count from where it stopped.
-        args: A tuple of further arguments. Anything else is one argument. Its numbers are
-            traced, unless `fun` needs their values, as for a shape.
+        x0: The start: a pytree of real or complex arrays, or a model, whose leaves that are no
+            numbers ride along unchanged. Or an earlier `Result`, to continue that solve with the
+            same method; the caps then count from where it stopped.
+        args: A tuple of further arguments. Anything else is one argument. They mean what they
+            would in `fun(x, *args)`, and new arrays of the same shapes compile nothing.
         method: A name, or what a function of `ttcg_jax.methods` returns.
         line_search: A name, or what a function of `ttcg_jax.line_searches` returns. None is the
             method's own.
@@ -81,11 +82,13 @@ def minimize(
         gtol: Succeed where max|g| ≤ gtol. With no gradient test given, a solve succeeds where
             its measured curvature shows that little is left to gain, whatever the units.
         max_iter: The cap on iterations.
-        max_evals: The cap on calls of `fun`. With neither cap given, it is 20,000.
+        max_evals: The cap on calls of `fun` plus products with its Hessian. With neither cap
+            given, it is 20,000.
         has_aux: `fun` returns `(value, aux)`.
         jac: None for autodiff; True if `fun` returns `(value, gradient)`; or `jac(x, *args)`.
-        bounds: `(lower, upper)`, each None, a scalar or a pytree like x0. `fun` is evaluated only
-            within them, and the gradient tests apply to the projected gradient.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree like x0; a dict may leave
+            out keys. `fun` is evaluated only within them, and the gradient tests apply to the
+            projected gradient.
         preconditioner: "diagonal" (learned), "identity", or a positive definite linear function
             `v -> M⁻¹v` on pytrees like x0. None is the method's own.
         history: Record each iteration in `Result.history`. An integer sets the number of rows.
@@ -101,7 +104,8 @@ def minimize(
         hess_inv: Fill `Result.hess_inv` and `Result.stderr`, from the true Hessian at `Result.x`.
 
     Returns:
-        The best point found, with a status. Numerical trouble never raises.
+        The best point found, with a status. Numerical trouble gives a status, not an exception;
+        an error that `fun` itself raises is passed on.
     """
     given = check_objective(fun, args, has_aux, jac)
     tolerances = {

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import where
 from ttcg_jax._core.curvature.interface import Curvature, Site
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.vector import Vector, flat, shaped
 
 # Marquardt's, of the first metric. It keeps the first steps to the start's basin.
-_FIRST_DAMPING = K("LM", 1.0)
-_FAINTEST = K("FAINT", 1e-4)
+_FIRST_DAMPING = 1.0
+# A variable that f does not feel may move by its reach for this share of the allowed gain.
+_FAINTEST = 1e-4
 
 
 class Hessian(NamedTuple):

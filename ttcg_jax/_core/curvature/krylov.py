@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.curvature.interface import Curvature, Site
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.vector import Vector, at_random, reduce_together
 
 PROBES_A_PASS, _MOST_PASSES = 4, 8
@@ -146,7 +145,7 @@ class Krylov(NamedTuple):
         r = self.r + step * product
         residual, model = (metric * r).dot(r), now.model - step * now.residual / 2
         beta, steps = residual / now.residual, now.steps + 1
-        is_solved = ~(residual > site.eps ** K("KTOL", 0.6) * now.first_residual)
+        is_solved = ~(residual > site.eps**0.6 * now.first_residual)
         is_decided = (curvature < site.error) | (-model > 10 * site.goal) | (steps >= site.patience)
         tally = now._replace(
             steps=steps,

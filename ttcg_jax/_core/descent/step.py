@@ -9,7 +9,6 @@ from ttcg_jax._core.descent.direction import Step
 from ttcg_jax._core.descent.noise import Sample
 from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import Brief, Origin, Scalars
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.method.search import Bracket, Line, Trial, longest_step
 from ttcg_jax._core.solver import Solver
 
@@ -38,10 +37,10 @@ def step_from(
         has_failed=verdict.exhausted | ~(seen.origin_slope < 0),
         is_dropped=seen.is_dropped,
     )
-    if search.interpolate and seen.bend and K("BREAK", 1):
+    if search.interpolate and seen.bend:
         step = step._replace(bracket=_up_to_a_bound(solver, step.bracket, seen.bend.closeness))
     may_go_on = is_searching & ~has_passed
-    if solver.interpolates or search.interpolate and K("LEAP", 0):
+    if solver.interpolates:
         step = _interpolated(solver, brief, now, seen, trial, step, may_go_on)
     elif search.accelerate:
         step = _accelerated(now, seen, trial, step, may_go_on)
@@ -83,8 +82,6 @@ def _interpolated(
     leaps = is_first & (farther > 0)
     bracket = step.bracket._replace(step=where(leaps, farther * probe.step, step.bracket.step))
     step = step._replace(bracket=bracket)
-    if not solver.interpolates:
-        return step._replace(is_taken=step.is_taken & ~leaps)
 
     jumps = is_usable & secant.trusted
     jumps &= ~stopping.may_pass(solver, brief, now, seen, secant.gradient_ratio)

@@ -11,11 +11,13 @@ from ttcg_jax._core.descent.direction import Step
 from ttcg_jax._core.descent.noise import Sample, patience
 from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import ASTRAY, SETTLED, SPENT, STALLED, Brief, Scalars
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.method.search import longest_step
 from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.status import RUNNING, Status
+
+# A gain below this share of f no longer matters, even where the dtype could show it.
+_SHARE_OF_F = 1e-10
 
 
 def gradient_test(solver: Solver, norm: Array, length: Any, start_norm: Array) -> Array:
@@ -65,7 +67,7 @@ def little(solver: Solver, brief: Brief, value: Array, norm: Array) -> Array:
     vanished = max(solver.eps**2, 1e-26 if solver.memory == "full" else 1e-18) * fall
     vanished = where((size <= vanished) & (norm <= solver.limits.gtol), vanished, 0)
     # The fall also keeps a large constant in f from excusing anything.
-    share = max(K("SHARE", 1e-10), solver.eps) * jnp.minimum(size, fall)
+    share = max(_SHARE_OF_F, solver.eps) * jnp.minimum(size, fall)
     return share + min(solver.eps, 1e-12) * size + vanished
 
 
@@ -115,14 +117,12 @@ def concluded(
         gain = (
             forecast * turn.scale
             if solver.memory == "full"
-            else forecast * K("HOR", 1.0) * now.nit.astype(solver.dtype)
+            else forecast * now.nit.astype(solver.dtype)
         )
         is_settled = is_negligible(
-            solver, brief, origin.value, seen.norm, gain, now.progress.wait >= K("IDLE", 2)
+            solver, brief, origin.value, seen.norm, gain, now.progress.wait >= 2
         )
-        endings.insert(
-            1, (is_taken & (is_settled | (forecast <= K("RES", 0.1) * seen.resolution)), SETTLED)
-        )
+        endings.insert(1, (is_taken & (is_settled | (forecast <= seen.resolution / 10)), SETTLED))
 
     is_endless = (
         before.is_searching & ~is_taken & (now.bracket.low.step >= longest_step(solver.dtype))

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ttcg_jax._core.control import any_member, select, where
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, flat, shaped
@@ -84,8 +83,6 @@ class Dense(NamedTuple):
     def _on_face(self, is_free: Array) -> "Dense":
         """Part each newly held variable from the others, whose metric becomes that of the face."""
         assert self.face is not None
-        if not K("FACE", 1):
-            return self
         units, places = self.face.units, jnp.arange(len(is_free), dtype=jnp.int32)
 
         def part(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -108,8 +105,4 @@ def _blends(solver: Solver) -> bool:
 
 
 def times(left: Array, right: Array) -> Array:
-    if K("SUMS", 0):
-        return (
-            jnp.sum(left[:, None] * right, 0) if left.ndim == 1 else jnp.sum(left * right[None], 1)
-        )
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttcg_jax._core.control import select
-from ttcg_jax._core.knobs import K
 
-_LEAST_EVIDENCE = K("LEAST", 0.6)
-_RATE = K("RATE", 0.15)
+_LEAST_EVIDENCE, _MOST_DEMANDED = 0.6, 0.7
+_RATE = 0.15
 _LONGEST_PAUSE = 7
 _BAN_GROWTH = 8
 # Above rounding, or the identity could seem to do worse than itself.
@@ -67,7 +66,7 @@ def weigh(
 
     mean, mean_gain = (before.mean + evidence) / 2, 0.7 * before.gain + 0.3 * gain
     # Few unknowns show a pattern by chance more often.
-    least = jnp.minimum(_LEAST_EVIDENCE + 1 / jnp.sqrt(count), K("LEASTMAX", 0.7))
+    least = jnp.minimum(_LEAST_EVIDENCE + 1 / jnp.sqrt(count), _MOST_DEMANDED)
     trust = jnp.maximum(jnp.minimum(evidence, mean) - least, 0) / (1 - least)
     rate = count * _RATE * trust * trust / (1.01 - trust)
     # Smooth modes of a differential operator look diagonal too; D is then caught doing harm.

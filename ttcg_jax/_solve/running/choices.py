@@ -10,23 +10,24 @@ from typing import Any
 import numpy as np
 
 from ttcg_jax import _checks
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.solver import Measuring
 from ttcg_jax._solve.running.cost import Cost
 
 # Up to here a matrix costs no more than pairs do, whatever the objective.
-ALWAYS_FULL = K("AFULL", 24)
+ALWAYS_FULL = 24
 _MOST_FULL = 1000
 # Any objective is granted pairs, fewer as n nears the second.
 _MOST_GRANTED, _MOST_WITH_PAIRS = 20, 1000
 # A costly one earns more, up to so many in all, so many entries, and so many unknowns.
 _MOST_PAIRS, _MOST_ENTRIES, _MOST_EARNING = 40, 50_000, 10_000
 # Operations of the objective that pay for a matrix at all, and for each of its entries.
-_COST_OF_A_MATRIX, _COST_IN_A_MATRIX = K("CM0", 4000.0), K("CM", 2.25)
+_COST_OF_A_MATRIX, _COST_IN_A_MATRIX = 4000.0, 2.25
 # Likewise for pairs, by the unknown.
 _COST_OF_PAIRS, _COST_IN_A_PAIR = 300, 20
+# The whole Hessian is measured up to here; further where it is exact and becomes the metric.
+_MOST_WITH_A_HESSIAN, _MOST_WITH_A_FULL_HESSIAN = 64, 300
 # The intermediate values of a block of exact products, which should stay in a cache.
-_MOST_ENTRIES_AT_ONCE = K("BLOCK", 2e6)
+_MOST_ENTRIES_AT_ONCE = 2e6
 
 
 def pairs_for(size: Any) -> int:
@@ -47,22 +48,18 @@ def default_memory(size: Any, cost: Cost) -> int | str:
 
 
 def measuring_for(
-    size: Any, memory: int | str, cost: Cost, *, has_tolerance: bool, is_exact: bool, is_call: bool
+    size: Any, memory: int | str, cost: Cost, *, is_exact: bool, is_call: bool
 ) -> Measuring:
     """`size` is None where x must not be gathered."""
-    is_small = isinstance(size, int) and size <= K("HSMALL", 64)
-    if not (is_small or (memory == "full" and size <= K("HESS", 300) and is_exact)):
+    most = _MOST_WITH_A_FULL_HESSIAN if memory == "full" and is_exact else _MOST_WITH_A_HESSIAN
+    if not isinstance(size, int) or size > most:
         return Measuring("krylov", is_exact=is_exact, is_call=is_call)
     columns = 1
     if is_exact:
         blocks = math.ceil(size * cost.entries / _MOST_ENTRIES_AT_ONCE)
         columns = math.ceil(size / min(max(blocks, 1), math.ceil(size / 4)))
-    at_start = (
-        memory == "full"
-        and (not has_tolerance or cost.operations > K("ATSTART", 1e9) * size)
-        and (is_exact or size <= ALWAYS_FULL)
-    )
-    worth = K("BUD0", 30) + int(K("BUDN", 2.0) * size) if memory == "full" else None
+    at_start = memory == "full" and (is_exact or size <= ALWAYS_FULL)
+    worth = 30 + 2 * size if memory == "full" else None
     return Measuring("hessian", at_start, is_exact, is_call, columns, worth)
 
 

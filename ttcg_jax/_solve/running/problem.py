@@ -10,7 +10,6 @@ import numpy as np
 
 from ttcg_jax._core.box import Box
 from ttcg_jax._core.curvature.products import Oracle
-from ttcg_jax._core.knobs import K
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.solver import Limits, Solver
@@ -26,7 +25,7 @@ from ttcg_jax._solve.running.cost import Cost, cost_of, total
 
 _DOUBLE_GTOL, _SINGLE_GTOL = 1e-6, 1e-5
 # A quasi-Newton step that gains a smaller share of its promise has left its basin.
-_LEAST_DECREASE = K("C1", 0.1)
+_LEAST_DECREASE = 0.1
 # The solver's own operations in a trip, for each unknown and each vector that it keeps.
 _OPERATIONS_A_VECTOR = 4
 
@@ -53,7 +52,7 @@ def prepare(
     cost, (_, _, shapes) = cost_of(evaluate.recording.jaxpr), evaluate.recording.shapes
     solver = make_solver(options, layout, shapes.value.dtype, bounds, scale, size, cost)
     product = None
-    if wants_curvature(solver):
+    if not solver.has_tolerance:
         product = objective.exact_product(layout, x)
         is_call = product is None or not evaluate.features.isdisjoint({*CALLBACKS, "debug_print"})
         solver = with_measuring(solver, cost, is_exact=product is not None, is_call=is_call)
@@ -94,7 +93,7 @@ def make_solver(
     if memory == "full":
         choices.check_full_fits(layout.size, dtype)
     return Solver(
-        method=_ready(options, memory, dtype),
+        method=_ready(options, dtype),
         memory=memory,
         learns_diagonal=isinstance(preconditioner, str) and preconditioner == "diagonal",
         precondition=_on_vectors(preconditioner, layout) if callable(preconditioner) else None,
@@ -113,17 +112,16 @@ def make_solver(
     )
 
 
-def wants_curvature(solver: Solver) -> bool:
-    """With a tolerance, a method that learns no metric has no use for one that is measured."""
-    return not solver.has_tolerance or solver.learns_diagonal or solver.memory == "full"
-
-
 def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool) -> Solver:
+    """For a solve with no tolerance. One that has a gradient test needs no verdict."""
     size = None if solver.layout.is_spread and solver.memory != "full" else solver.layout.size
-    known = {"has_tolerance": solver.has_tolerance, "is_exact": is_exact, "is_call": is_call}
-    return dataclasses.replace(
-        solver, measuring=choices.measuring_for(size, solver.memory, cost, **known)
-    )
+    measuring = choices.measuring_for(size, solver.memory, cost, is_exact=is_exact, is_call=is_call)
+    method = solver.method
+    search: Any = method.line_search
+    if solver.memory == "full" and search.interpolate:
+        c1 = jnp.maximum(search.c1, jnp.minimum(search.c2 / 2, _LEAST_DECREASE))
+        method = dataclasses.replace(method, line_search=dataclasses.replace(search, c1=c1))
+    return dataclasses.replace(solver, measuring=measuring, method=method)
 
 
 def as_box(bounds: LeafBounds, layout: Layout) -> Box:
@@ -141,13 +139,9 @@ def as_scale(scale: list[Any], layout: Layout) -> Vector:
     return layout.broadcast(list(map(jnp.asarray, scale)))
 
 
-def _ready(options: Options, memory: int | str, dtype: Any) -> Method:
+def _ready(options: Options, dtype: Any) -> Method:
     method = jax.tree.map(lambda number: jnp.asarray(number).astype(dtype), options.method)
-    search: Any = method.line_search
-    if memory == "full" and search.interpolate:
-        c1 = jnp.maximum(search.c1, jnp.minimum(search.c2 / 2, _LEAST_DECREASE))
-        search = dataclasses.replace(search, c1=c1)
-    return dataclasses.replace(method, _rule=options.rule, line_search=search)
+    return dataclasses.replace(method, _rule=options.rule)
 
 
 def _as_count(cap: Any) -> jax.Array:

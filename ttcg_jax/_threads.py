@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
@@ -33,7 +33,7 @@ def run_all(tasks: Sequence[Callable[[threading.Event], T]], threads: int) -> li
     if threads == 1:
         return [task(is_called_off) for task in tasks]
     # JAX keeps its settings for each thread. These matter to a program that is compiled already.
-    settings = {
+    settings: dict[Any, Any] = {
         jax.enable_x64: jax.enable_x64.value,
         jax.default_device: jax.default_device.value,
         jax.debug_nans: jax.debug_nans.value,

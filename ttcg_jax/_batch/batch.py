@@ -134,7 +134,7 @@ def _solved(
     )
 
 
-_take = compile_once(Members.take)
+_take: Callable[[Members, Any], Members] = compile_once(Members.take)
 
 
 @compile_once

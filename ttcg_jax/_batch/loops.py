@@ -3,6 +3,7 @@
 Each solves the first `count` members, and can pause after any number of trips.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,9 +40,8 @@ def one_after_another(shared: Task, members: Members, count: Any) -> Loop:
         return _within(left, any_member(queue.rows < count))
 
     def serve(queue: Queue, slot: Run, results: Result, left: Any) -> Any:
-        slot, result, left = _serve(
-            shared, members.take(queue.rows), left is None or queue.is_new, slot, left
-        )
+        is_new = left is None or queue.is_new
+        slot, result, left = _serve(shared, members.take(queue.rows), is_new, slot, left)
         results = jax.tree.map(
             lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, queue.rows, 0),
             results,
@@ -66,8 +66,8 @@ def side_by_side(shared: Task, members: Members, count: Any, width: int) -> Loop
     def refill(queue: Queue, slots: Run, results: Result, left: Any) -> Any:
         turn = jnp.int32(_TRIPS_A_TURN + 2 * products)
         turn = turn if left is None else jnp.minimum(turn, left)
-        serve = jax.vmap(lambda *own: _serve(shared, *own, turn)[:2])
-        slots, found = serve(members.take(queue.rows), queue.is_new, slots)
+        serve = jax.vmap(functools.partial(_serve, shared, most=turn))
+        slots, found, _ = serve(members.take(queue.rows), queue.is_new, slots)
         is_done = (queue.rows < count) & ~slots.state.is_active
         places = jnp.where(is_done, queue.rows, members.length)
         results = jax.tree.map(
@@ -75,12 +75,8 @@ def side_by_side(shared: Task, members: Members, count: Any, width: int) -> Loop
         )
         finished = queue.finished + jnp.cumsum(is_done, dtype=jnp.int32)
         rows = jnp.where(is_done, width + finished - 1, queue.rows)
-        return (
-            Queue(rows, is_done & (rows < count), finished[-1]),
-            slots,
-            results,
-            None if left is None else left - turn,
-        )
+        queue = Queue(rows, is_done & (rows < count), finished[-1])
+        return queue, slots, results, None if left is None else left - turn
 
     return _looped(blank, count, goes_on, refill, seconds * width)
 
@@ -90,12 +86,10 @@ def all_at_once(shared: Task, members: Members, count: Any) -> Loop:
     blank, seconds, _ = _blank(shared, members, (members.length,))
 
     def go_on(batch: Batch, most: Array | None) -> tuple[Batch, Array, Result]:
-        serve = jax.vmap(
-            lambda member, is_new, slot: _serve(shared, member, most is None or is_new, slot, most)[
-                :2
-            ]
-        )
-        slots, results = serve(members, batch.queue.is_new, batch.slots)
+        def serve(member: Members, is_new: Array, slot: Run) -> tuple[Run, Result]:
+            return _serve(shared, member, most is None or is_new, slot, most)[:2]
+
+        slots, results = jax.vmap(serve)(members, batch.queue.is_new, batch.slots)
         finished = jnp.sum(~slots.state.is_active, dtype=jnp.int32)
         queue = batch.queue._replace(is_new=jnp.zeros_like(batch.queue.is_new), finished=finished)
         return Batch(queue, slots, results), finished < count, results

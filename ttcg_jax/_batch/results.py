@@ -51,7 +51,7 @@ class BatchResult:
             i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray)
         }
         rows = _row(arrays, self.best_index)
-        return treedef.unflatten(rows.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(treedef, [rows.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def to_pandas(self) -> pandas.DataFrame:
         """A row for each: member, n (with sizes), success, status, nit, nfev, fun, grad_norm."""

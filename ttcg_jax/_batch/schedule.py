@@ -16,14 +16,15 @@ from ttcg_jax._core.vector import is_spread
 from ttcg_jax._solve.compiling.programs import Static, compile_once
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import legs
-from ttcg_jax._solve.running.cost import cost_of
+from ttcg_jax._solve.running.cost import Cost, cost_of
 
 # On a CPU, `vmap` pays where it makes matrix products of so many multiply-adds on shared data.
 _LEAST_SHARED_PRODUCTS = 2e4
 # More members than this side by side fall out of a core's cache.
 _CPU_WIDTH = 32
-# A thread that is done takes another part, so a slow member delays few others.
-_PARTS_A_THREAD = 4
+# A thread that is done takes another part, so a slow member delays few others. But a part is worth
+# its launch only if one evaluation of all its members takes so many operations.
+_MOST_PARTS_A_THREAD, _OPERATIONS_A_PART = 4, 1e6
 
 
 class Wishes(NamedTuple):
@@ -49,11 +50,12 @@ def choose(shared: Task, members: Members, count: int, wishes: Wishes, is_plain:
     if not _is_on_a_cpu((shared, members)) or (wishes.mesh is None and _may_be_sharded(members)):
         return Schedule(most, mesh=wishes.mesh)
     threads = min(_threads.cores(), most) if is_plain else 1
-    if _gains_from_vmap(shared, members):
+    cost = cost_of(shared.objective.traced.recording.jaxpr)
+    if _gains_from_vmap(shared, members, cost):
         return Schedule(min(most // threads, _CPU_WIDTH), threads, threads, wishes.mesh)
-    return Schedule(
-        1, threads, min(_PARTS_A_THREAD * threads, count) if threads > 1 else 1, wishes.mesh
-    )
+    each = math.ceil(min(count * cost.operations / _OPERATIONS_A_PART, _MOST_PARTS_A_THREAD))
+    parts = min(max(each, 1) * threads, count) if threads > 1 else 1
+    return Schedule(1, threads, parts, wishes.mesh)
 
 
 def _is_on_a_cpu(data: Any) -> bool:
@@ -66,15 +68,13 @@ def _is_on_a_cpu(data: Any) -> bool:
 
 
 def _may_be_sharded(members: Members) -> bool:
-    """Rows that lie on a mesh, though none was named, may be sharded in a way that does not show."""
+    """Rows on a mesh that was not named may be sharded in a way that does not show."""
     return any(map(is_spread, jax.tree.leaves(members)))
 
 
-def _gains_from_vmap(shared: Task, members: Members) -> bool:
-    function = shared.objective.traced
-    common = sum(math.prod(leaf.shape) for leaf in function.constants)
+def _gains_from_vmap(shared: Task, members: Members, cost: Cost) -> bool:
+    common = sum(math.prod(leaf.shape) for leaf in shared.objective.traced.constants)
     own = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(members.args))
-    cost = cost_of(function.recording.jaxpr)
     return cost.in_products >= max(_LEAST_SHARED_PRODUCTS, 0.3 * cost.operations) and common >= own
 
 
@@ -119,11 +119,8 @@ def _whole(shared: Task, members: Members, cells: Members | None, static: Static
         return loop.go_on(loop.carry, None)[2]
 
     def go_on(carry: None, most: Array | None) -> tuple[None, Any, Result]:
-        return (
-            carry,
-            False,
-            reshaped(devices.spread(solve_share, members.in_each(cells), schedule.mesh), shape, 1),
-        )
+        results = devices.spread(solve_share, members.in_each(cells), schedule.mesh)
+        return carry, False, reshaped(results, shape, 1)
 
     return legs.Loop(None, go_on, math.inf)
 
@@ -141,11 +138,7 @@ def _part(
 
 @compile_once
 def _joined(parts: list[Result], shape: Static) -> Result:
-    in_order = reshaped(
-        jax.tree.map(lambda *leaves: jnp.stack(leaves, 1), *parts),
-        (len(parts) * len(parts[0].fun),),
-        2,
-    )
-    return reshaped(
-        jax.tree.map(lambda leaf: leaf[: math.prod(shape.value)], in_order), shape.value, 1
-    )
+    side_by_side = jax.tree.map(lambda *leaves: jnp.stack(leaves, 1), *parts)
+    in_order = reshaped(side_by_side, (len(parts) * len(parts[0].fun),), 2)
+    count = math.prod(shape.value)
+    return reshaped(jax.tree.map(lambda leaf: leaf[:count], in_order), shape.value, 1)

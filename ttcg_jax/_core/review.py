@@ -100,11 +100,8 @@ def site_of(solver: Solver, state: State) -> Site:
 def next_round(solver: Solver, state: State) -> State:
     """Give the verdict on a descent that has ended, and set out on the next."""
     descent, now, opening = state.descent, state.descent.scalars, state.opening
-    measured, site, is_first = (
-        is_measured(solver, state),
-        site_of(solver, state),
-        now.ending == UNBEGUN,
-    )
+    measured, site = is_measured(solver, state), site_of(solver, state)
+    is_first = now.ending == UNBEGUN
     found = solver.measuring and _curvature(solver, state, site, measured)
     judged = verdict.judge(solver, state, site, found, measured)
 
@@ -117,9 +114,8 @@ def next_round(solver: Solver, state: State) -> State:
             newton = -(found.weights * site.free_g)  # a dense metric learns along its own axes only
         way = start.Way(measured, *select(judged.escapes, escape(site, found), (site.g, newton)))
         if opening.span is not None:
-            span = (
-                (found.weights * -site.g.dot(found.newton)).map(jnp.sqrt).map(jnp.fmax, site.reach)
-            )
+            span = (found.weights * -site.g.dot(found.newton)).map(jnp.sqrt)
+            span = span.map(jnp.fmax, site.reach)
             opening = opening._replace(span=select(is_first, span, opening.span))
 
     brief = state.brief._replace(

@@ -44,11 +44,8 @@ def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) 
             state = review.next_round(solver, State(descent, *rest))
             return state.descent, state[1:]
 
-        return (
-            *once_if(review.is_due(solver, state), next_round, state.descent, state[1:]),
-            notes,
-            left,
-        )
+        descent, rest = once_if(review.is_due(solver, state), next_round, state.descent, state[1:])
+        return descent, rest, notes, left
 
     (descent, *rest), notes, allowance = begun
     descent, rest, *others = while_loop(goes_on, one_round, descent, tuple(rest), notes, allowance)
@@ -88,9 +85,8 @@ def _measure(solver: Solver, oracle: Oracle, state: State, allowance: Any) -> tu
         return review.with_measurement(state, measurement, *counts)
 
     def goes_on(measurement: Measurement, counts: Any, allowance: Any) -> Array:
-        return any_member(review.products_due(solver, now(measurement, counts)) > 0) & _is_left(
-            allowance
-        )
+        due = review.products_due(solver, now(measurement, counts))
+        return any_member(due > 0) & _is_left(allowance)
 
     def one_probe(measurement: Measurement, counts: Any, allowance: Any) -> Any:
         before = now(measurement, counts)

@@ -150,7 +150,7 @@ def minimize(
         result = errors.with_errors(result, objective, bounds, scale)
     if not is_plain and (inputs := tracers_in(arguments)):
         result = differentiable(result, Causes.of(objective, options, bounds, inputs))
-    if watching.rows and not _checks.is_traced(result.history.length):
+    if result.history is not None and not _checks.is_traced(result.history.length):
         result = dataclasses.replace(result, history=trimmed(result.history))
     return dataclasses.replace(result, x=riders.onto(result.x)) if riders.leaves else result
 

@@ -60,10 +60,8 @@ class Hessian(NamedTuple):
         hessian = hessian / 2 + hessian.T / 2
         hessian, is_own = jnp.where(jnp.isfinite(hessian), hessian, 0), jnp.eye(len(g), dtype=bool)
         own = jnp.sum(jnp.where(is_own, hessian, 0), 0)
-        is_seen, linear_gains = (
-            jnp.abs(own) > 1e3 * float(np.finfo(g.dtype).tiny),
-            jnp.abs(g) * reach,
-        )
+        is_seen = jnp.abs(own) > 1e3 * float(np.finfo(g.dtype).tiny)
+        linear_gains = jnp.abs(g) * reach
         own_gains = jnp.where(is_seen, g * (g / jnp.abs(own)), linear_gains / site.eps)
 
         # To move by its reach would cost a variable all that is left to gain. At the start that is
@@ -74,9 +72,8 @@ class Hessian(NamedTuple):
         unit = jnp.where(stiffness > 0, lax.rsqrt(stiffness), reach)
         scaled = (hessian + jnp.where(is_own, springs[None], 0)) * unit[None] * unit[:, None]
         if site.free is not None:
-            scaled = jnp.where(
-                flat(site.free)[None] & flat(site.free)[:, None], scaled, is_own.astype(g.dtype)
-            )
+            is_free = flat(site.free)
+            scaled = jnp.where(is_free[None] & is_free[:, None], scaled, is_own.astype(g.dtype))
         values, vectors = jnp.linalg.eigh(scaled, symmetrize_input=False)
 
         axes = unit[:, None] * vectors

@@ -71,16 +71,12 @@ class Krylov(NamedTuple):
         )
 
     def _weights(self, site: Site) -> Vector:
-        return select(
-            self.tally.probes == 0,
-            select(site.has_weights, site.weights, site.x.zeros() + 1),
-            self.weights,
-        )
+        first = select(site.has_weights, site.weights, site.x.zeros() + 1)
+        return select(self.tally.probes == 0, first, self.weights)
 
     def _random(self, site: Site) -> Vector:
-        return (at_random(site.x, self.tally.probes) * self._weights(site).map(jnp.sqrt)).only(
-            site.free
-        )
+        units = self._weights(site).map(jnp.sqrt)
+        return (at_random(site.x, self.tally.probes) * units).only(site.free)
 
     def sampled(self, site: Site, product: Vector) -> "Krylov":
         v, weights, probes = self._random(site), self._weights(site), self.tally.probes + 1
@@ -99,9 +95,8 @@ class Krylov(NamedTuple):
         found = reduce_together({"sum": logs, "count": (logs.zeros() + 1).only(is_seen)})
         typical = found["sum"] / jnp.maximum(found["count"], 1)
         off = (logs - typical).only(is_seen)
-        corrected = weights / (off.only(abs(off).map(jnp.greater, math.log(_OFF))) + typical).map(
-            jnp.exp
-        )
+        is_off = abs(off).map(jnp.greater, math.log(_OFF))
+        corrected = weights / (off.only(is_off) + typical).map(jnp.exp)
         weights = corrected.map(
             lambda new, old: jnp.where((place == 0) & (new < np.inf), new, old), weights
         )
@@ -114,10 +109,8 @@ class Krylov(NamedTuple):
         found = reduce_together(terms | {"gv": g * v, "vh": v * product}, {"off": abs(off)})
         size = jnp.sqrt(where(found["gg"] > 0, found["gg"], 1) / found["hh"]) / 2
         size = where(size < np.inf, size, 0)
-        residual, r = (
-            found["gg"] + size * (2 * found["gh"] + size * found["hh"]),
-            g + size * product,
-        )
+        residual = found["gg"] + size * (2 * found["gh"] + size * found["hh"])
+        r = g + size * product
         is_last = (found["off"] < math.log(_FAR_OFF)) | (probes >= PROBES_A_PASS * _MOST_PASSES)
         begins = (place == 0) & is_last
         tally = self.tally._replace(
@@ -134,11 +127,8 @@ class Krylov(NamedTuple):
         )
 
     def _stepped(self, site: Site, product: Vector) -> "Krylov":
-        now, metric, product = (
-            self.tally,
-            _sprung(site, self.weights),
-            product + _springs(site) * self.d,
-        )
+        now, metric = self.tally, _sprung(site, self.weights)
+        product += _springs(site) * self.d
         curvature = self.d.dot(product) / now.length
         is_negative = curvature < -site.least_bend
         step = where(is_negative, 0, now.residual / now.length / jnp.maximum(curvature, site.error))
@@ -160,7 +150,7 @@ class Krylov(NamedTuple):
 
     def curvature(self, site: Site) -> Curvature:
         now, g, metric = self.tally, site.free_g, _sprung(site, self.weights)
-        # Where the iteration was cut short, or a spring hides a variable, the diagonal knows better.
+        # Where the iteration was cut short, or a spring hides a variable, the diagonal is better.
         by_diagonal = (self.weights * g).dot(g) / 20
         has_step = (-now.model > by_diagonal) & (by_diagonal > 0)
         return Curvature(

@@ -74,10 +74,11 @@ def power_law_fraction(probe: Point, origin_slope: Array) -> Array:
     modelled as (1 − α/α*)ᵏ, the probe's value lies about 1 − 1/k of the way from that of a
     quadratic to that of an exponential.
     """
-    ratio = probe.slope / origin_slope
-    quadratic, exponential = (1 + ratio) / 2, (ratio - 1) / jnp.log(ratio)
-    way = (quadratic - probe.value / (probe.step * origin_slope)) / (quadratic - exponential)
-    fraction = 1 / (1 - jnp.exp((1 - way) * jnp.log(ratio)))
+    ratio, mean = probe.slope / origin_slope, probe.value / (probe.step * origin_slope)
+    # The exponential's is a logarithmic mean, here by Simpson's rule: a logarithm is slow.
+    quadratic = (1 + ratio) / 2
+    way = 1.5 * (quadratic - mean) / (quadratic - jnp.sqrt(ratio))
+    fraction = (mean * (2 - way) - ratio * (1 - way)) / ((1 - ratio) * (1 - way))
     return jnp.where((ratio < 0.9) & (way > 0.3) & (way < 0.8) & (fraction > 3), fraction, 0)
 
 

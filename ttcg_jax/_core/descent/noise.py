@@ -1,6 +1,6 @@
 """Life with noise in f: which changes to believe, which point is best, and what is progress."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +60,8 @@ def sample(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> Sample:
         # It then counts as a fall, but not as one that fits a quadratic.
         is_lowest = origin.interpolated & (seen.value < now.best.value) & (by_slopes < 0)
         believed = where(is_lowest & (believed >= 0), 0.7 * by_slopes, believed)
-    point, is_bent = Point(step, believed, seen.slope), seen.bend.is_bent if seen.bend else False
+    point = Point(step, believed, seen.slope)
+    is_bent: Any = seen.bend.is_bent if seen.bend else False
     trial = Trial(point, is_finite & jnp.isfinite(change), linear_change, is_bent)
     ceiling = brief.start_value + solver.last_digits(brief.start_value)
     return Sample(trial, is_finite & (seen.value <= ceiling), learned, noise, line_noise)

@@ -56,7 +56,7 @@ def first_heading(solver: Solver) -> Heading:
 
 def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
     """A descent that only evaluates x. `extra` has the structure of `Evaluation.extra`."""
-    is_empty = np.False_
+    is_empty: Any = np.False_
     if solver.box is not None:
         is_empty = solver.box.is_empty()
         x = select(is_empty, x, solver.box.project(x))

@@ -58,8 +58,8 @@ def _up_to_a_bound(solver: Solver, bracket: Bracket, closeness: Array) -> Bracke
 def arrival(brief: Brief, now: Scalars, seen: Reading, step: Step) -> Origin:
     estimate = now.origin.value + step.change * brief.per_unit
     value = where((step.fraction == 1) & ~step.is_interpolated, seen.value, estimate)
-    errors = (jnp.asarray(error, value.dtype) for error in step.errors)
-    return Origin(value, step.is_interpolated, *errors, unevaluated=step.is_interpolated)
+    of_value, of_gradient = (jnp.asarray(error, value.dtype) for error in step.errors)
+    return Origin(value, step.is_interpolated, of_value, of_gradient, step.is_interpolated)
 
 
 def _interpolated(

@@ -85,6 +85,16 @@ def _fall(brief: Brief, value: Array) -> Array:
     return where(brief.start_value < np.inf, jnp.maximum(brief.start_value - value, 0), 0)
 
 
+def _has_settled(solver: Solver, brief: Brief, now: Scalars, seen: Reading, turn: Turn) -> Array:
+    """Whether the next step promises so little that it is time for a verdict."""
+    forecast = now.bracket.step * turn.slope * (-0.5 * brief.per_unit)
+    # Without full memory, the next step gains only a small part of what is left.
+    gain = forecast * (turn.scale if solver.memory == "full" else now.nit.astype(solver.dtype))
+    is_idle = now.progress.wait >= 2
+    is_little = is_negligible(solver, brief, now.origin.value, seen.norm, gain, is_idle)
+    return is_little | (forecast <= seen.resolution / 10)
+
+
 def concluded(
     solver: Solver,
     brief: Brief,
@@ -103,26 +113,11 @@ def concluded(
         (is_taken & ~((step.products.gg > tiny) & (step.products.gg < 1 / tiny)), ASTRAY),
     ]
     if solver.measuring:
-        endings.append(
-            (
-                before.is_searching
-                & (is_taken | (now.progress.value < before.progress.value) & ~origin.interpolated)
-                & (now.nit >= brief.budget),
-                SPENT,
-            )
-        )
+        has_fallen = (now.progress.value < before.progress.value) & ~origin.interpolated
+        is_spent = before.is_searching & (is_taken | has_fallen) & (now.nit >= brief.budget)
+        endings.append((is_spent, SPENT))
     if not solver.has_tolerance:
-        forecast = now.bracket.step * turn.slope * (-0.5 * brief.per_unit)
-        # Without full memory, the next step gains only a small part of what is left.
-        gain = (
-            forecast * turn.scale
-            if solver.memory == "full"
-            else forecast * now.nit.astype(solver.dtype)
-        )
-        is_settled = is_negligible(
-            solver, brief, origin.value, seen.norm, gain, now.progress.wait >= 2
-        )
-        endings.insert(1, (is_taken & (is_settled | (forecast <= seen.resolution / 10)), SETTLED))
+        endings.insert(1, (is_taken & _has_settled(solver, brief, now, seen, turn), SETTLED))
 
     is_endless = (
         before.is_searching & ~is_taken & (now.bracket.low.step >= longest_step(solver.dtype))
@@ -135,9 +130,8 @@ def concluded(
     ]
     if limits.ftol is not None:
         size = jnp.maximum(jnp.abs(origin.value), jnp.abs(before.origin.value))
-        is_small = jnp.abs(origin.value - before.origin.value) <= limits.ftol * jnp.maximum(
-            size, limits.least_value
-        )
+        size = jnp.maximum(size, limits.least_value)
+        is_small = jnp.abs(origin.value - before.origin.value) <= limits.ftol * size
         stops.append((is_taken & is_small, Status.SMALL_F_CHANGE))
     if limits.xtol is not None:
         stops.append((is_taken & (seen.stride * turn.step <= limits.xtol), Status.SMALL_X_CHANGE))

@@ -35,7 +35,8 @@ class Diagonal(NamedTuple):
         return self, -self.apply(solver, g)
 
     def observe(self, solver: Solver, cue: Cue) -> tuple["Diagonal", View]:
-        metric, is_dropped = self, False
+        metric = self
+        is_dropped: Array | bool = False
         if self.evidence is not None:
             is_due = cue.teaches & (cue.nit >= self.evidence.next_look)
             metric = rarely(is_due, lambda old: old._taught(solver, cue, is_due), self)

@@ -18,7 +18,7 @@ class Riders(NamedTuple):
         if not self.leaves:
             return unknowns
         leaves, treedef = jax.tree.flatten(unknowns, is_leaf=_is_none)
-        return treedef.unflatten(self.leaves.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(treedef, [self.leaves.get(i, a) for i, a in enumerate(leaves)])
 
     def off(self, tree: Any) -> Any:
         """A tree like the whole model, with None in the riders' places."""
@@ -29,7 +29,7 @@ def parted(tree: Any, name: str = "x0", *, arrays_only: bool = False) -> tuple[A
     """The unknowns, each with a definite floating dtype and None for the rest; and the rest.
 
     Integers are unknowns too, unless they are attributes of a model, which shows by its other
-    riders. With `arrays_only`, a model's Python floats also ride, as they do in Equinox's gradients.
+    riders. With `arrays_only`, a model's Python floats also ride, as in Equinox's gradients.
     """
     if isinstance(tree, jax.Array | np.ndarray) and _is_number(tree) and tree.size != 0:
         return _definite(tree, name), Riders({})
@@ -52,7 +52,7 @@ def parted(tree: Any, name: str = "x0", *, arrays_only: bool = False) -> tuple[A
             f"{name} holds no numbers{found}. Pass an array, or a pytree of arrays. A class of "
             "your own becomes a pytree with jax.tree_util.register_dataclass."
         )
-    return treedef.unflatten(leaves), Riders(riders)
+    return jax.tree.unflatten(treedef, leaves), Riders(riders)
 
 
 _ITEMS = jax.tree_util.DictKey | jax.tree_util.SequenceKey

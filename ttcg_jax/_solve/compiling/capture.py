@@ -43,9 +43,8 @@ def capture(given: Given, x: Any, riders: Riders, *own: Any, join: Join | None =
         chosen = {i: leaf for i, leaf in enumerate(leaves) if is_data(leaf) and is_traced(leaf)}
 
         def function(traced: dict[int, Any], x: Any, *own: Any) -> Any:
-            args = treedef.unflatten(
-                traced.get(i, _read_only(leaf)) for i, leaf in enumerate(leaves)
-            )
+            filled = [traced.get(i, _read_only(leaf)) for i, leaf in enumerate(leaves)]
+            args = jax.tree.unflatten(treedef, filled)
             args, its_riders = join(*own, args, riders) if join else (args, riders)  # type: ignore[call-arg]
             return checked_call(given._replace(args=args), x, its_riders)
 
@@ -71,17 +70,14 @@ def _other_readings(
     leaves, forms = jax.tree.leaves(args), [args]
     if any(as_array(leaf) is not leaf for leaf in leaves):
         forms = [jax.tree.map(convert, args) for convert in (as_array, _as_columns)]
+    # Each traces more than the last: NumPy's arrays, then floats too, then integers too.
     kinds: list[Any] = [np.ndarray, np.ndarray | float | complex | np.inexact, object]
     for form in forms:
-        counts = {
-            sum(
-                is_data(leaf) and not isinstance(leaf, jax.Array) and isinstance(leaf, kind)
-                for leaf in jax.tree.leaves(form)
-            ): kind
-            for kind in kinds
-        }
-        for count, kind in counts.items():
-            if count:
+        on_host = [a for a in jax.tree.leaves(form) if is_data(a) and not isinstance(a, jax.Array)]
+        tried = 0
+        for kind in kinds:
+            if (count := sum(isinstance(leaf, kind) for leaf in on_host)) > tried:
+                tried = count
                 yield form, lambda leaf, kind=kind: isinstance(leaf, kind)  # type: ignore[misc]
 
 
@@ -182,11 +178,8 @@ def capture_options(options: Options, x: Any) -> Options:
         options = options._replace(preconditioner=trace(checked, x))
     if _is_ours(rule := options.rule):
         return options
-    scalar = (
-        jnp.zeros((), Layout.of(x).dtype)
-        if manual_axes.are_in_use()
-        else jax.ShapeDtypeStruct((), Layout.of(x).dtype)
-    )
+    blank: Any = jnp.zeros if manual_axes.are_in_use() else jax.ShapeDtypeStruct
+    scalar = blank((), Layout.of(x).dtype)
     scalar = manual_axes.varying(scalar, manual_axes.axes_of(x))
     products = Products(**{field.name: scalar for field in dataclasses.fields(Products)})
     names = options.method.parameters.keys() - ({"rho"} if options.method._secant else set())

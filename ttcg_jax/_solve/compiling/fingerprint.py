@@ -62,7 +62,7 @@ def of_value(value: Any) -> Any:
 
 
 def of_jaxpr(function: Any) -> Key:
-    """It omits the rules of derivatives, so a function with foreign ones is differentiated first."""
+    """It omits derivative rules, so a function with foreign ones is differentiated first."""
     jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
     if getattr(jaxpr, "is_high", False) and not jaxpr.constvars:
         with contextlib.suppress(Exception):

@@ -107,20 +107,17 @@ def _with_numbers_as_inputs(jaxpr: Any) -> tuple[Any, dict[str, Any], tuple[Any,
     variables: dict[Any, Any] = {}
 
     def as_input(atom: Any) -> Any:
-        if (
-            not isinstance(atom, core.Literal)
-            or atom.aval.shape
-            or atom.aval.dtype.kind not in "fiuc"
-        ):
+        aval: Any = atom.aval
+        if not isinstance(atom, core.Literal) or aval.shape or aval.dtype.kind not in "fiuc":
             return atom
-        if not _can_be_passed(atom.aval):
+        if not _can_be_passed(aval):
             return atom
         is_shared = len(places) >= _MOST_SEPARATE_NUMBERS
-        key = (atom.aval, np.asarray(atom.val).tobytes()) if is_shared else len(places)
+        key = (aval, np.asarray(atom.val).tobytes()) if is_shared else len(places)
         if key not in variables:
-            vector = numbers.setdefault(atom.aval.dtype.char, [])
-            variables[key] = core.Var(atom.aval)
-            places.append((atom.aval.dtype.char, len(vector)))
+            vector = numbers.setdefault(aval.dtype.char, [])
+            variables[key] = core.Var(aval)
+            places.append((aval.dtype.char, len(vector)))
             vector.append(atom.val)
         return variables[key]
 

@@ -144,7 +144,7 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
         # A failed member of a batch gets NaN anyway, and must not keep the others waiting.
         b = b.map(lambda block: jnp.where(failed, 0, block))
         # In the variables' own units, where a residual means the same for each.
-        known = {"eps": site.eps, "size": layout.size}
+        known: dict[str, Any] = {"eps": site.eps, "size": layout.size}
         return units * solve_or_nan(
             lambda v: units * multiply(units * v), precondition, units * b, **known
         )

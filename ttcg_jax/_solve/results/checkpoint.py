@@ -119,8 +119,8 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
         blocks, structure = jax.tree.flatten(wanted)
         found = leaves.get(name, [])
         if [getattr(leaf, "shape", None) for leaf in found] == [block.shape for block in blocks]:
-            entries[name] = structure.unflatten(
-                a.astype(b.dtype) for a, b in zip(found, blocks, strict=True)
+            entries[name] = jax.tree.unflatten(
+                structure, [a.astype(b.dtype) for a, b in zip(found, blocks, strict=True)]
             )
     if "x" not in entries:
         raise ValueError(

@@ -6,6 +6,7 @@ runs whole.
 """
 
 import contextlib
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterator
@@ -81,7 +82,10 @@ class Begun(NamedTuple):
 
     def compiled(self) -> Any:
         """The program, settled under this thread's settings."""
-        return self.program.lower(self.carry, self.constants, np.int32(1)).compile()
+        known, place = self.leg.compiled, self.carry[0].sharding
+        if place not in known:
+            known[place] = self.program.lower(self.carry, self.constants, np.int32(1)).compile()
+        return known[place]
 
     def finish(self, is_called_off: threading.Event | None = None) -> Any:
         """The result; or None once it `is_called_off`."""
@@ -158,11 +162,13 @@ def _is_large_on_host(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.size > _SMALL_ARRAY
 
 
-class _Leg(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Leg:
     program: Callable[..., Any]
     places: tuple[int, ...]  # of its constants, among the data and what the start derives from it
     seconds: float
     first_trips: int
+    compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)  # for each device
 
 
 def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Callable[..., Any]:
@@ -186,10 +192,8 @@ def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Ca
 
         carry = pack(loop.carry)
         traced = trace(go_on, carry, jax.ShapeDtypeStruct((), jnp.int32))
-        recording, (places, derived) = (
-            traced.recording,
-            _places_among([*data, *more], traced.constants),
-        )
+        recording = traced.recording
+        places, derived = _places_among([*data, *more], traced.constants)
 
         def leg(carry: list[Array], constants: list[Any], most: Array) -> Any:
             return Traced({}, constants, recording)(carry, most)
@@ -199,11 +203,8 @@ def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Ca
         least = size / _CPU_BYTES_A_SECOND_OF_LEG if jax.default_backend() == "cpu" else 0
         seconds = max(_SECONDS_A_LEG, least)
         first_trips = min(max(int(seconds / loop.seconds), 1), _MOST_TRIPS)
-        return (
-            carry,
-            derived,
-            Static(_Leg(jax.jit(leg, donate_argnums=0), places, seconds, first_trips)),
-        )
+        program = jax.jit(leg, donate_argnums=0)
+        return carry, derived, Static(_Leg(program, places, seconds, first_trips))
 
     start.__name__ = plan.__name__.strip("_")
     # An unused argument may be the one that names the device.

@@ -19,7 +19,7 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
 from ttcg_jax._solve.compiling.objective import Objective
-from ttcg_jax._solve.compiling.tracing import is_function, trace
+from ttcg_jax._solve.compiling.tracing import Traced, trace
 from ttcg_jax._solve.running import choices
 from ttcg_jax._solve.running.cost import Cost, cost_of, total
 
@@ -58,7 +58,7 @@ def prepare(
         solver = with_measuring(solver, cost, is_exact=product is not None, is_call=is_call)
     outputs = jax.tree.map(jnp.zeros_like, shapes)
     state = first_state(solver, x, outputs._replace(value=outputs.value + jnp.inf))
-    if is_function(options.preconditioner):
+    if isinstance(options.preconditioner, Traced):
         cost = total([cost, cost_of(options.preconditioner.recording.jaxpr)])
     if isinstance(layout.size, int):
         vectors = 10 + 2 * (layout.size if solver.memory == "full" else int(solver.memory))
@@ -82,14 +82,15 @@ def make_solver(
     eps = max(layout.eps, float(jnp.finfo(value_dtype or dtype).eps))
     default_gtol = _SINGLE_GTOL if eps > float(np.finfo(np.float64).eps) else _DOUBLE_GTOL
     tolerances = {"gtol": 0 if options.has_tolerance else default_gtol} | options.tolerances
+    tests: dict[str, Any] = {name: jnp.asarray(t).astype(dtype) for name, t in tolerances.items()}
     if memory is None and callable(preconditioner):
         memory = 0
     elif memory is None:
         is_padded = size is not None and layout.size > choices.ALWAYS_FULL
-        by_size = cost is None or layout.is_spread or is_padded
-        memory = (
-            choices.pairs_for(layout.size) if by_size else choices.default_memory(layout.size, cost)
-        )
+        if cost is None or layout.is_spread or is_padded:
+            memory = choices.pairs_for(layout.size)
+        else:
+            memory = choices.default_memory(layout.size, cost)
     if memory == "full":
         choices.check_full_fits(layout.size, dtype)
     return Solver(
@@ -99,9 +100,7 @@ def make_solver(
         precondition=_on_vectors(preconditioner, layout) if callable(preconditioner) else None,
         measuring=None,
         limits=Limits(
-            max_iter=_as_count(options.max_iter),
-            max_evals=_as_count(options.max_evals),
-            **{name: jnp.asarray(value).astype(dtype) for name, value in tolerances.items()},
+            max_iter=_as_count(options.max_iter), max_evals=_as_count(options.max_evals), **tests
         ),
         has_tolerance=options.has_tolerance,
         layout=layout,

@@ -14,9 +14,15 @@ VALUE_COST = 1 / 3
 
 
 class Case(NamedTuple):
-    """Minimise ``fun(x, *args)`` from the flat float64 vector ``x0``."""
+    """Minimise ``fun(x, *args)`` from the flat float64 vector ``x0``, until max|g| ≤ ``gtol``."""
 
     name: str
     fun: Callable[..., jax.Array]
     x0: jax.Array
     args: tuple[Any, ...] = ()
+    gtol: float | None = GTOL  # None, for ttcg alone, leaves the test to the solver
+
+
+def gradients_of(result: Any) -> jax.Array:
+    """What a result of ttcg cost. A product with the Hessian counts as a gradient."""
+    return result.nfev + result.nhev

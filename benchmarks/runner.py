@@ -10,7 +10,7 @@ from typing import NamedTuple
 import threadpoolctl
 
 from benchmarks import sets, workers
-from benchmarks.protocol import GTOL, MAX_GRADIENTS
+from benchmarks.protocol import GTOL, MAX_GRADIENTS, Case
 from benchmarks.records import Records, Row
 from benchmarks.settings import Settings
 from benchmarks.solvers import SOLVERS
@@ -19,6 +19,8 @@ from benchmarks.solvers.interface import Objective, Run
 # A successful run is repeated, and its best time kept, until either of these is reached.
 MAX_REPEATS = 5
 REPEAT_SECONDS = 0.1
+# So many unknowns are bound by memory traffic, and a neighbour would disturb their times.
+ALONE_FROM = 500_000
 
 
 class Task(NamedTuple):
@@ -29,17 +31,17 @@ class Task(NamedTuple):
     quick: bool
 
 
-def _outcome(run: Run, gradient_norm: float, time_limit: float) -> str:
+def _outcome(run: Run, is_stationary: bool, time_limit: float) -> str:
     if run.seconds >= time_limit:
         return "time_limit"
-    return "solved" if gradient_norm <= GTOL and run.evals <= MAX_GRADIENTS else "failed"
+    return "solved" if is_stationary and run.evals <= MAX_GRADIENTS else "failed"
 
 
 def _measure(task: Task, objective: Objective, solver: str) -> Row:
     prepared = SOLVERS[solver].build().prepare(objective)
     run = prepared.run(task.time_limit)
     gradient_norm = math.inf if run.x is None else objective.gradient_norm(run.x)
-    outcome = _outcome(run, gradient_norm, task.time_limit)
+    outcome = _outcome(run, gradient_norm <= objective.case.gtol, task.time_limit)
     times = [run.seconds]
     if outcome == "solved" and sets.SETS[task.set_name].is_timed:
         while len(times) < MAX_REPEATS and sum(times) < REPEAT_SECONDS:
@@ -54,14 +56,21 @@ def _measure(task: Task, objective: Objective, solver: str) -> Row:
         "seconds": min(times),
         "temporary_vectors": prepared.temporary_vectors,
         "gradient_norm": gradient_norm if math.isfinite(gradient_norm) else None,
+        "gtol": objective.case.gtol,
         "time_limit": task.time_limit if math.isfinite(task.time_limit) else None,
         "cores": len(workers.available_cores()),
     }
 
 
+def _case(task: Task) -> Case:
+    return sets.load(task.set_name, quick=task.quick)[task.problem]
+
+
 def run_task(task: Task) -> list[Row]:
     """One problem's runs, back to back, so that a drift in the machine's speed affects them all."""
-    objective = Objective(sets.load(task.set_name, quick=task.quick)[task.problem])
+    objective = Objective(case := _case(task))
+    if sets.SETS[task.set_name].is_relative:
+        objective.case = case._replace(gtol=GTOL * objective.gradient_norm(case.x0))
     # BLAS threads that fight XLA's for the cores would slow SciPy many times over.
     with threadpoolctl.threadpool_limits(1, "blas"), warnings.catch_warnings():
         # SciPy warns of each failed line search, and jaxopt of its own retirement.
@@ -89,7 +98,7 @@ def run_sets(settings: Settings, records: Records) -> None:
     """Add to ``records`` each run that it lacks."""
     start = time.perf_counter()
     tasks = [task for name in settings.sets for task in _pending_tasks(name, settings, records)]
-    alone = [task for task in tasks if sets.SETS[task.set_name].runs_alone]
+    alone = [task for task in tasks if _case(task).x0.size >= ALONE_FROM]
     together = [task for task in tasks if task not in alone]
     finished = itertools.chain(
         workers.results(run_task, together, settings.jobs), map(run_task, alone)

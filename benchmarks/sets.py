@@ -5,7 +5,16 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from benchmarks.problems import andrei, applications, cutest, jobs_held_out, jobs_tuning, rotated
+from benchmarks.problems import (
+    andrei,
+    applications,
+    cutest,
+    jobs_held_out,
+    jobs_tuning,
+    large_held_out,
+    large_tuning,
+    rotated,
+)
 from benchmarks.protocol import Case
 
 ABLATIONS = (
@@ -42,7 +51,7 @@ class ProblemSet(NamedTuple):
     sampled_solvers: tuple[str, ...] = ()  # more, on a sample of the problems unless --exhaustive
     time_limit: float = math.inf  # seconds a run, the same for every solver
     is_timed: bool = True  # if not, each run is made once and only its counts are compared
-    runs_alone: bool = False  # bound by memory traffic, so neighbours would disturb the times
+    is_relative: bool = False  # the tolerance is a share of each problem's first max|g|
 
 
 def _rotated_cases() -> list[Case]:
@@ -50,26 +59,32 @@ def _rotated_cases() -> list[Case]:
     return [rotated.rotate(case) for case in originals if case.x0.size <= MAX_ROTATED_SIZE]
 
 
+def _large_jobs(role: str, cases: Callable[[], list[Case]]) -> ProblemSet:
+    return ProblemSet(
+        f"{role}, at 30,000 to a million unknowns: deblurring, denoising, a minimal surface, "
+        "matrix completion, sparse regression, springs and PDE energies. Each runs to a millionth "
+        "of its first max|g|.",
+        cases,
+        ("ttcg", "ttcg_identity", "optax_lbfgs", "cg_descent_11"),
+        time_limit=20.0,
+        is_relative=True,
+    )
+
+
 SETS = {
     "andrei_12": ProblemSet("`andrei2008` at n ≈ 12.", lambda: andrei.cases(12), TIMED),
-    "andrei_1200": ProblemSet(
-        "`andrei2008` at n ≈ 1200.",
-        lambda: andrei.cases(1200),
-        (*TIMED, "cg_descent_0"),
-        sampled_solvers=("scipy_cg", *JAX_CG_PEERS),
-    ),
+    "andrei_1200": ProblemSet("`andrei2008` at n ≈ 1200.", lambda: andrei.cases(1200), TIMED),
     "andrei_12000": ProblemSet(
         "`andrei2008` at n ≈ 12,000.",
         lambda: andrei.cases(12_000),
         ("ttcg", "optax_lbfgs", "cg_descent_11"),
-        sampled_solvers=("cg_descent_0", "scipy_lbfgsb"),
+        sampled_solvers=("scipy_lbfgsb",),
     ),
     "andrei_1e6": ProblemSet(
         "A few problems of `andrei2008` at n ≈ 1e6.",
         lambda: [andrei.case(name, 10**6) for name in LARGEST_PROBLEMS],
         ("ttcg", "optax_lbfgs", "cg_descent_11"),
         time_limit=4.0,
-        runs_alone=True,
     ),
     "applications": ProblemSet(
         "Regression, a small network, image restoration, a particle energy and a PDE energy.",
@@ -78,6 +93,8 @@ SETS = {
     ),
     "jobs_tuning": ProblemSet(f"For tuning: {JOB_KINDS}.", jobs_tuning.cases, TIMED),
     "jobs_held_out": ProblemSet(f"Never tuned on: {JOB_KINDS}.", jobs_held_out.cases, TIMED),
+    "large_tuning": _large_jobs("For tuning", large_tuning.cases),
+    "large_held_out": _large_jobs("Never tuned on", large_held_out.cases),
     "rotated": ProblemSet(
         f"Every fourth problem of `andrei2008` at n ≈ {ROTATED_ANDREI_SIZE} and the applications "
         f"with n ≤ {MAX_ROTATED_SIZE}, each under a random rotation.",
@@ -98,6 +115,8 @@ SETS = {
         is_timed=False,
     ),
 }
+REAL_JOBS = ("applications", "jobs_tuning", "jobs_held_out")
+LARGE_JOBS = ("large_tuning", "large_held_out")
 QUICK_SETS = ("andrei_1200", "applications")
 QUICK_CASES = 3
 

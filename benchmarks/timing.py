@@ -27,6 +27,23 @@ def best_time(call: Callable[[], object], *, repeats: int = 5, patience: float =
     return min(times)
 
 
+def in_turns(
+    calls: dict[str, Callable[[], T]], *, rounds: int = 5, patience: float = 1.0
+) -> dict[str, tuple[T, float]]:
+    """Each call's result and best time. Taking turns, they share any change in the machine's pace.
+
+    A call that has had ``patience`` seconds sits out the further rounds.
+    """
+    results: dict[str, T] = {}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            if sum(times[name]) < patience:
+                results[name], seconds = timed(call)
+                times[name].append(seconds)
+    return {name: (results[name], min(times[name])) for name in calls}
+
+
 def _compile(function: Callable[..., Any], *arguments: Any) -> Program:
     return jax.jit(function).lower(*arguments).compile()
 

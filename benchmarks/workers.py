@@ -34,6 +34,12 @@ def _pinned_pool(jobs: int) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(jobs, context, _take_core, (free_cores,))
 
 
+def in_new_process(work: Callable[[Task], Result], task: Task) -> Result:
+    """On all the cores, and with none of this process's memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, task).result()
+
+
 def results(work: Callable[[Task], Result], tasks: Sequence[Task], jobs: int) -> Iterator[Result]:
     """Each task's result as it finishes. A single job runs in this process, on all its cores."""
     if jobs == 1:

@@ -9,14 +9,14 @@ import jax
 
 from benchmarks.accelerators import counting
 from benchmarks.accelerators.devices import DEVICES, lower_for
-from benchmarks.accelerators.programs import Program, programs
+from benchmarks.accelerators.programs import MARKER, Program, programs
 
 
 def _counts(program: Program, device: jax.Device) -> dict[str, Any]:
     lowered = lower_for(device, program.function, *program.inputs)
     compiled = lowered.compile()
     module = counting.Module(compiled.as_text())
-    cost = module.trip_cost() if program.is_solve else module.whole_cost()
+    cost = module.trip_cost(MARKER) if program.is_solve else module.whole_cost()
     vectors = compiled.memory_analysis().temp_size_in_bytes / program.vector_bytes
     return {
         "launches": cost.launches,

@@ -49,20 +49,39 @@ class Module:
         """With one turn of each outermost loop."""
         return self._computation_cost(self.entry, in_loop=False)
 
-    def trip_cost(self) -> Cost:
-        """Of one turn of the dearest outermost loop."""
-        return max(self._loop_cost(loop, in_loop=False) for loop in self._outer_loops(self.entry))
+    def trip_cost(self, marker: str) -> Cost:
+        """Of one turn of the descent, whose objective is under a `jax.named_scope` of ``marker``.
+
+        The loops over members and over rounds enclose the descent, and the one that measures the
+        curvature follows it. So it is the first innermost loop that evaluates the objective.
+        """
+        descent = None
+        loops = self._loops_with(marker, self.computations[self.entry])
+        while inner := next(loops, None):
+            descent = inner
+            loops = self._loops_with(marker, self._called_by(descent))
+        if descent is None:
+            raise ValueError(f"No loop holds an operation named {marker!r}.")
+        return self._loop_cost(descent, in_loop=False)
 
     def _callees(self, instruction: Instruction) -> list[str]:
         return [name for name in re.findall(NAME, instruction.details) if name in self.computations]
 
-    def _outer_loops(self, computation: str) -> Iterator[Instruction]:
-        for instruction in self.computations[computation]:
-            if instruction.opcode == "while":
+    def _called_by(self, instruction: Instruction) -> list[Instruction]:
+        return [each for name in self._callees(instruction) for each in self.computations[name]]
+
+    def _mentions(self, marker: str, instruction: Instruction) -> bool:
+        return marker in instruction.details or any(
+            self._mentions(marker, each) for each in self._called_by(instruction)
+        )
+
+    def _loops_with(self, marker: str, instructions: list[Instruction]) -> Iterator[Instruction]:
+        """The outermost loops that mention ``marker``, in the order in which they run."""
+        for instruction in instructions:
+            if instruction.opcode != "while":
+                yield from self._loops_with(marker, self._called_by(instruction))
+            elif self._mentions(marker, instruction):
                 yield instruction
-            else:
-                for callee in self._callees(instruction):
-                    yield from self._outer_loops(callee)
 
     def _computation_cost(self, name: str, *, in_loop: bool) -> Cost:
         return sum((self._cost(each, in_loop=in_loop) for each in self.computations[name]), Cost())

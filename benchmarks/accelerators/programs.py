@@ -1,5 +1,6 @@
 """The float32 programs that are compiled for each device, all on chained Rosenbrock."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,9 @@ LARGE = 10**6
 SWEEP_SIZE = 10**5
 PHI_VALUES = np.linspace(0.1, 0.4, 4, dtype=np.float32)
 STARTS, SMALL = 4096, 12
+MARKER = "the_objective"
+# With a tolerance a solve only descends; with none it also measures the curvature.
+TESTS = {"with gtol": 1e-5, "no tolerance": None}
 
 
 class Program(NamedTuple):
@@ -32,22 +36,27 @@ def _floats(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.float32)
 
 
-def _plain(x0: jax.Array) -> jax.Array:
-    return ttcg_jax.minimize(chained_rosenbrock, x0).x
+def _marked(x: jax.Array) -> jax.Array:
+    """The name survives compiling, and shows which loops evaluate the objective."""
+    with jax.named_scope(MARKER):
+        return chained_rosenbrock(x)
 
 
-def _bounded(x0: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    return ttcg_jax.minimize(chained_rosenbrock, x0, bounds=(lower, upper)).x
+def _plain(gtol: float | None, x0: jax.Array) -> jax.Array:
+    return ttcg_jax.minimize(_marked, x0, gtol=gtol).x
 
 
-def _sweep(x0: jax.Array) -> jax.Array:
+def _bounded(gtol: float | None, x0: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    return ttcg_jax.minimize(_marked, x0, bounds=(lower, upper), gtol=gtol).x
+
+
+def _sweep(gtol: float | None, x0: jax.Array) -> jax.Array:
     grid = {"phi1": PHI_VALUES, "phi2": PHI_VALUES}
-    return ttcg_jax.sweep(chained_rosenbrock, x0, grid=grid).results.x
+    return ttcg_jax.sweep(_marked, x0, grid=grid, gtol=gtol).results.x
 
 
-def _multistart(starts: jax.Array) -> jax.Array:
-    # All at once, as on an accelerator: this process's own backend is a CPU.
-    return ttcg_jax.multistart(chained_rosenbrock, starts, batch_size=len(starts)).results.x
+def _multistart(gtol: float | None, starts: jax.Array) -> jax.Array:
+    return ttcg_jax.multistart(_marked, starts, gtol=gtol).results.x
 
 
 def _update(optimizer: optax.GradientTransformationExtraArgs) -> Program:
@@ -64,12 +73,19 @@ def _update(optimizer: optax.GradientTransformationExtraArgs) -> Program:
 
 def programs() -> dict[str, Program]:
     x = _floats(LARGE)
-    return {
-        "the objective alone": Program(jax.value_and_grad(chained_rosenbrock), (x,), False),
+    solves = {
         "a plain solve": Program(_plain, (x,)),
         "a bounded solve": Program(_bounded, (x, x, x)),
         "a φ sweep": Program(_sweep, (_floats(SWEEP_SIZE),), copies=len(PHI_VALUES) ** 2),
         "a multistart": Program(_multistart, (_floats(STARTS, SMALL),)),
+    }
+    return {
+        "the objective alone": Program(jax.value_and_grad(chained_rosenbrock), (x,), False),
+        **{
+            f"{name}, {test}": solve._replace(function=functools.partial(solve.function, gtol))
+            for name, solve in solves.items()
+            for test, gtol in TESTS.items()
+        },
         "an update of ttcg()": _update(ttcg_jax.ttcg()),
         "an update of optax.lbfgs()": _update(optax.lbfgs()),
     }

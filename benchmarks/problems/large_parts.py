@@ -29,7 +29,9 @@ def random_field(random: np.random.Generator, side: int, pixels: float) -> np.nd
     return field / field.std()
 
 
-def uneven_draws(random: np.random.Generator, items: int, shape: int | tuple, power: float):
+def uneven_draws(
+    random: np.random.Generator, items: int, shape: int | tuple[int, ...], power: float
+) -> np.ndarray:
     """Indices by Zipf's law: a few items come up very often, and most of them seldom."""
     weights = (10.0 + np.arange(items)) ** -power
     return random.permutation(items)[random.choice(items, shape, p=weights / weights.sum())]

@@ -2,7 +2,7 @@
 
 A section is one module with ``run(settings: Settings) -> Findings``. It keeps its measurements in
 ``Records(settings.out / "<module>.csv")``, takes only those that the file lacks, and takes none
-unless ``settings.measure`` is set. `batch.py` is a short example.
+unless ``settings.measure`` is set. `leaves.py` is a short example.
 """
 
 import importlib

@@ -28,9 +28,11 @@ COLUMNS = {
     "reduced_products": "products at reduced precision",
 }
 A100_LIMITS = (
-    ("a plain solve", "launches", 25),
-    ("a plain solve", "waits", 1),
-    ("a plain solve", "temporary_vectors", 7),
+    *(
+        (f"a plain solve, {test}", column, limit)
+        for test in programs.TESTS
+        for column, limit in {"launches": 22, "waits": 1, "temporary_vectors": 7}.items()
+    ),
     ("an update of ttcg()", "waits", 3),
 )
 
@@ -38,10 +40,12 @@ METHOD = (
     "Counts from the compilers; nothing ran on either device. All are for chained Rosenbrock in "
     f"float32, at n = {programs.LARGE:,} but for the sweep ({len(programs.PHI_VALUES) ** 2} cells "
     f"at n = {programs.SWEEP_SIZE:,}) and the multistart ({programs.STARTS} starts at "
-    f"n = {programs.SMALL}). A solve is counted for one turn of its main loop, and an update as a "
-    "whole, with one turn of its search. A conditional takes its cheapest branch, and a loop "
-    "within a loop no turn unless its length is fixed. In a batch, a vector is one for every "
-    "member. A TPU runs loops and scalar work by itself, so its launches and waits say little."
+    f"n = {programs.SMALL}). A solve is counted for one trip of its inner descent loop, which "
+    "leaves out the work between rounds; its vectors are those of the whole program. An update is "
+    "counted as a whole, with one turn of its search. A conditional takes its cheapest branch, and "
+    "a further loop within no turn unless its length is fixed. In a batch, a vector is one for "
+    "every member. A TPU runs loops and scalar work by itself, so its launches and waits say "
+    "little."
 )
 
 

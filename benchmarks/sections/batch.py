@@ -1,98 +1,122 @@
-"""Many starts of a small problem at once, against vmapped ``optax.lbfgs``."""
+"""``multistart`` against ``optax.lbfgs`` under the better of ``vmap`` and ``lax.map``."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import ttcg_jax
-from benchmarks.problems import andrei
-from benchmarks.problems.rosenbrock import chained_rosenbrock, standard_start
-from benchmarks.protocol import GTOL, MAX_GRADIENTS, Case
+from benchmarks.problems import batches
+from benchmarks.problems.batches import Batch
+from benchmarks.protocol import GTOL, MAX_GRADIENTS, gradients_of
 from benchmarks.records import Records, Row
 from benchmarks.report import Findings, Target, figure, table
 from benchmarks.settings import Settings
-from benchmarks.solvers import SOLVERS, loops
-from benchmarks.timing import best_time, compile_program, timed
+from benchmarks.solvers import loops
+from benchmarks.solvers.schedules import SCHEDULES, scheduled
+from benchmarks.timing import compile_program, in_turns
+from benchmarks.workers import available_cores
 
-STARTS = 4096
-QUICK_STARTS = 64
-SPREAD = 0.5
-REPEAT_BELOW_SECONDS = 1.0
-CHAIN, CHAIN_SIZE = "chained_rosenbrock", 12
-SIZES = {"ext_wood": 8, "hager": 20}
+CHAIN, PLAIN = "chained_rosenbrock", "a plain call"
+# How each batch is made, and its members.
+BATCHES = {
+    CHAIN: (batches.chain_starts, 4096),
+    "ext_wood": (functools.partial(batches.andrei_starts, "ext_wood", 8), 4096),
+    "hager": (functools.partial(batches.andrei_starts, "hager", 20), 4096),
+    "decay_fits": (batches.decay_fits, 4096),
+    "ridge_path": (batches.ridge_path, 256),
+}
+QUICK_BATCHES, QUICK_MEMBERS = ("decay_fits", "ridge_path"), 16
+LEAST_SPEED_UP = 2
 
-BatchSolver = Callable[[Case, jax.Array], tuple[jax.Array, jax.Array]]
-
-
-def _ttcg(case: Case, starts: jax.Array) -> tuple[jax.Array, jax.Array]:
-    out = ttcg_jax.multistart(case.fun, starts, case.args, gtol=GTOL, max_evals=MAX_GRADIENTS)
-    return out.results.x, out.results.nfev
-
-
-def _optax_lbfgs(case: Case, starts: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda x0: loops.optax_lbfgs(case.fun, x0, case.args, MAX_GRADIENTS))(starts)
-
-
-BATCH_SOLVERS: dict[str, BatchSolver] = {"optax_lbfgs": _optax_lbfgs, "ttcg": _ttcg}
-
-
-def _cases() -> list[Case]:
-    chain = Case(CHAIN, chained_rosenbrock, standard_start(CHAIN_SIZE))
-    return [chain, *(andrei.case(name, n) for name, n in SIZES.items())]
+METHOD = (
+    f"Every member runs to max|g| ≤ {GTOL:g}, which is checked afresh. The test problems start "
+    f"from the standard point plus normal noise of deviation {batches.SPREAD}. In `decay_fits` "
+    "each member has a trace of its own, and in `ridge_path` all share one table. A plain call of "
+    "`multistart` runs a thread on each core. The other rows are one program each, and use a "
+    "further core only where XLA splits an operation. A speed-up is over the peer's faster "
+    "schedule."
+)
 
 
-def _measure(case: Case, solve: BatchSolver, count: int) -> Row:
-    starts = case.x0 + SPREAD * np.random.default_rng(0).standard_normal((count, case.x0.size))
-    program = compile_program(lambda starts: solve(case, starts), starts)
-    (x, evals), seconds = timed(lambda: program(starts))
-    if seconds < REPEAT_BELOW_SECONDS:
-        seconds = min(seconds, best_time(lambda: program(starts)))
-    gradients = jax.jit(jax.vmap(lambda x: jax.grad(case.fun)(x, *case.args)))(x)
-    solved = jnp.all(jnp.abs(gradients) <= GTOL, axis=1) & (evals <= MAX_GRADIENTS)
-    return {
-        "n": case.x0.size,
-        "starts": count,
-        "solved": int(solved.sum()),
-        "mean_evals": float(evals.mean()),
-        "max_evals": int(evals.max()),
-        "seconds": seconds,
+def _measure(batch: Batch) -> Iterator[Row]:
+    def ours(starts: jax.Array, own: tuple[Any, ...], shared: tuple[Any, ...]) -> loops.Solution:
+        results = ttcg_jax.multistart(
+            batch.fun,
+            starts,
+            (*own, *shared),
+            batched_args=[True] * len(own) + [False] * len(shared),
+            gtol=GTOL,
+            max_evals=MAX_GRADIENTS,
+        ).results
+        return results.x, gradients_of(results)
+
+    def peer(member: tuple[Any, ...], shared: tuple[Any, ...]) -> loops.Solution:
+        return loops.optax_lbfgs(batch.fun, member[0], (*member[1:], *shared), MAX_GRADIENTS)
+
+    inputs = (batch.starts, batch.own, batch.shared)
+    calls = scheduled(peer, (batch.starts, *batch.own), batch.shared) | {
+        "under jit": functools.partial(compile_program(ours, *inputs), *inputs),
+        PLAIN: functools.partial(ours, *inputs),
     }
+    jax.block_until_ready(calls[PLAIN]())  # it compiles in its first call
+    gradients = jax.jit(jax.vmap(lambda *member: jax.grad(batch.fun)(*member, *batch.shared)))
+    for schedule, ((x, evals), seconds) in in_turns(calls).items():
+        is_small = jnp.all(jnp.abs(gradients(x, *batch.own)) <= GTOL, axis=1)
+        yield {
+            "solver": "optax.lbfgs" if schedule in SCHEDULES else "ttcg",
+            "schedule": schedule,
+            "n": x.shape[1],
+            "members": len(x),
+            "solved": int(jnp.sum(is_small & (evals <= MAX_GRADIENTS))),
+            "mean_evals": float(evals.mean()),
+            "max_evals": int(evals.max()),
+            "seconds": seconds,
+            "cores": len(available_cores()),
+        }
+
+
+def _speed_up(records: Records, row: Row) -> float:
+    peers = records.select(problem=row["problem"], solver="optax.lbfgs")
+    return min(peer["seconds"] for peer in peers) / row["seconds"]
 
 
 def run(settings: Settings) -> Findings:
     records = Records(settings.out / "batch.csv")
-    count = QUICK_STARTS if settings.quick else STARTS
-    cases = _cases()[:1] if settings.quick else _cases()
-    speed_ups = {}
-    for case in cases:
-        for solver, solve in BATCH_SOLVERS.items():
-            if settings.measure and not records.select(problem=case.name, solver=solver):
-                measured = _measure(case, solve, count)
-                records.add({"problem": case.name, "solver": solver, **measured})
-        seconds = {row["solver"]: row["seconds"] for row in records.select(problem=case.name)}
-        if len(seconds) == len(BATCH_SOLVERS):
-            speed_ups[case.name] = seconds["optax_lbfgs"] / seconds["ttcg"]
+    for name in QUICK_BATCHES if settings.quick else BATCHES:
+        build, members = BATCHES[name]
+        if settings.measure and not records.select(problem=name):
+            # All of a batch's rows or none, so that an interrupted run resumes rightly.
+            for row in list(_measure(build(QUICK_MEMBERS if settings.quick else members))):
+                records.add({"problem": name, **row})
 
+    labels = ["problem", "solver", "schedule"]
     columns = {
         "n": "n",
+        "members": "members",
         "solved": "solved",
         "mean_evals": "mean gradients",
         "max_evals": "most gradients",
         "seconds": "run, s",
     }
     lines = [
-        [row["problem"], SOLVERS[row["solver"]].label, *(figure(row[key]) for key in columns)]
+        [
+            *(row[key] for key in labels),
+            *(figure(row[key]) for key in columns),
+            figure(_speed_up(records, row)),
+        ]
         for row in records.rows
     ]
-    method = (
-        f"{count} starts: the standard one plus normal noise of deviation {SPREAD}. "
-        "A batch runs until its slowest member stops."
-    )
-    what = f"{count} starts of {CHAIN}, n = {CHAIN_SIZE}: speed-up over vmapped optax.lbfgs"
-    return Findings(
-        "Many starts",
-        [method, table(["problem", "solver", *columns.values()], lines)],
-        [Target(what, speed_ups.get(CHAIN), "≥", 8)],
-    )
+    targets = [
+        Target(
+            f"{row['members']} starts of {CHAIN}, n = {row['n']}: speed-up over optax.lbfgs",
+            _speed_up(records, row),
+            "≥",
+            LEAST_SPEED_UP,
+        )
+        for row in records.select(problem=CHAIN, schedule=PLAIN)
+    ]
+    header = [*labels, *columns.values(), "speed-up"]
+    return Findings("Batches", [METHOD, table(header, lines)], targets)

@@ -11,7 +11,7 @@ import scipy.optimize
 import threadpoolctl
 
 import ttcg_jax
-from benchmarks.protocol import GTOL, MAX_GRADIENTS
+from benchmarks.protocol import GTOL, MAX_GRADIENTS, gradients_of
 from benchmarks.records import Records, Row
 from benchmarks.report import Findings, Target, figure, table
 from benchmarks.settings import Settings
@@ -94,7 +94,7 @@ def _ttcg(problem: Bounded) -> Solve:
         result = ttcg_jax.minimize(
             problem.fun, x0, args, bounds=(lower, None), gtol=GTOL, max_evals=MAX_GRADIENTS
         )
-        return result.x, result.nfev
+        return result.x, gradients_of(result)
 
     inputs = jax.device_put((problem.x0, problem.lower, problem.args))
     program = compile_program(solve, *inputs)

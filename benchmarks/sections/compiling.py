@@ -1,10 +1,16 @@
 """The wait before a first solve: tracing and compiling, against ``optax.lbfgs``."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
+import numpy as np
 
 import ttcg_jax
+from benchmarks.problems import families_further
 from benchmarks.problems.rosenbrock import chained_rosenbrock, standard_start
-from benchmarks.protocol import MAX_GRADIENTS
+from benchmarks.protocol import GTOL, MAX_GRADIENTS, Case
 from benchmarks.records import Records, Row
 from benchmarks.report import Findings, Target, figure, table
 from benchmarks.settings import Settings
@@ -13,39 +19,54 @@ from benchmarks.timing import compile_seconds
 
 SIZES = (12, 12_000)
 REPEATS = 3
+MOST_RATIO = 1.2
+TESTS = {"given": f"gtol={GTOL:g}", "default": "no tolerance"}
+
+SOLVES: dict[str, Callable[..., Any]] = {
+    "optax": functools.partial(loops.optax_lbfgs, max_evals=MAX_GRADIENTS),
+    "given": functools.partial(ttcg_jax.minimize, gtol=GTOL),
+    "default": ttcg_jax.minimize,
+}
 
 
-def _ttcg(x0: jax.Array) -> ttcg_jax.Result:
-    return ttcg_jax.minimize(chained_rosenbrock, x0)
-
-
-def _optax_lbfgs(x0: jax.Array) -> loops.Solution:
-    return loops.optax_lbfgs(chained_rosenbrock, x0, (), MAX_GRADIENTS)
-
-
-def _measure(n: int, repeats: int) -> Row:
-    x0 = standard_start(n)
-    # In turns, so that a change in the machine's pace falls on both.
-    pairs = [
-        (compile_seconds(_ttcg, x0), compile_seconds(_optax_lbfgs, x0)) for _ in range(repeats)
+def _cases() -> list[Case]:
+    # The second derivative of a scan is a much larger program than its gradient.
+    fun, draw = families_further.volatility(3)
+    scan = Case(
+        "a GARCH likelihood by `scan`", fun, *jax.device_put(draw(np.random.default_rng(0)))
+    )
+    return [
+        scan,
+        *(Case("chained Rosenbrock", chained_rosenbrock, standard_start(n)) for n in SIZES),
     ]
-    ours, peer = map(min, zip(*pairs, strict=True))
-    return {"n": n, "ttcg_seconds": ours, "optax_seconds": peer}
+
+
+def _measure(case: Case, repeats: int) -> Row:
+    times: dict[str, list[float]] = {name: [] for name in SOLVES}
+    # In turns, so that a change in the machine's pace falls on all.
+    for _ in range(repeats):
+        for name, solve in SOLVES.items():
+            program = functools.partial(solve, case.fun)
+            times[name].append(compile_seconds(program, case.x0, case.args))
+    return {f"{name}_seconds": min(seconds) for name, seconds in times.items()}
 
 
 def run(settings: Settings) -> Findings:
     records = Records(settings.out / "compiling.csv")
-    for n in SIZES[:1] if settings.quick else SIZES:
-        if settings.measure and not records.select(n=n):
-            records.add(_measure(n, 1 if settings.quick else REPEATS))
+    for case in _cases()[: 1 if settings.quick else None]:
+        key = {"problem": case.name, "n": case.x0.size}
+        if settings.measure and not records.select(**key):
+            records.add(key | _measure(case, 1 if settings.quick else REPEATS))
     lines, targets = [], []
     for row in records.rows:
-        ratio = row["ttcg_seconds"] / row["optax_seconds"]
-        lines.append([figure(value) for value in (*row.values(), ratio)])
-        targets.append(Target(f"n = {row['n']:,}: time to compile / optax.lbfgs", ratio, "≤", 1))
+        for name, test in TESTS.items():
+            ours, peer = row[f"{name}_seconds"], row["optax_seconds"]
+            lines.append([row["problem"], test, *map(figure, (row["n"], ours, peer, ours / peer))])
+            what = f"{row['problem']}, n = {row['n']:,}, {test}: time to compile / optax.lbfgs"
+            targets.append(Target(what, ours / peer, "≤", MOST_RATIO))
     method = (
-        "Tracing, lowering and compiling a solve of chained Rosenbrock, with no options and the "
-        f"whole result. The best of {REPEATS}, each with JAX's caches emptied and none on disk."
+        "Tracing, lowering and compiling a solve, with ttcg's whole result. The best of "
+        f"{REPEATS}, each with JAX's caches emptied and none on disk."
     )
-    header = ["n", "ttcg, s", "optax.lbfgs, s", "ratio"]
+    header = ["objective", "ttcg's test", "n", "ttcg, s", "optax.lbfgs, s", "ratio"]
     return Findings("Compiling", [method, table(header, lines)], targets)

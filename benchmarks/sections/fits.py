@@ -15,7 +15,7 @@ from benchmarks.report import Findings, Target, figure, table
 from benchmarks.settings import Settings
 from benchmarks.solvers.fitters import FITTERS
 
-MAX_UNSOLVED = {"float64": 1, "float32": 4}
+LEAST_SOLVED = {"float64": 53, "float32": 51}
 MAX_FALSE_SUCCESSES = {"float64": 0, "float32": 1}
 
 METHOD = (
@@ -26,7 +26,8 @@ METHOD = (
     "options. A peer is shown at its usual setting, and at the best of several: "
     "the one that solves most, and then has the fewest false successes. `least_squares` is given "
     "the residuals and their Jacobian, and the others only the sum and its gradient. In float32, "
-    "SciPy still does its own arithmetic in float64."
+    "SciPy still does its own arithmetic in float64. A product with the Hessian counts as an "
+    "evaluation."
 )
 
 
@@ -100,16 +101,15 @@ def run(settings: Settings) -> Findings:
         for solver in FITTERS:
             shown = _shown_settings(records.select(precision=precision, solver=solver))
             lines += [[precision, solver, name, *_cells(rows)] for name, rows in shown.items()]
-        for group in nist.GROUPS:
-            if not (ours := records.select(group=group, precision=precision, solver="ttcg")):
-                continue
-            unsolved = [row for row in ours if row["verdict"] != "solved"]
-            misses += [[precision, r["data_set"], r["start"], r["verdict"]] for r in unsolved]
-            what, false = f"{len(ours)} {group} fits in {precision}", _count(ours, "false_success")
-            targets += [
-                Target(f"{what}: not solved", len(unsolved), "≤", MAX_UNSOLVED[precision]),
-                Target(f"{what}: false successes", false, "≤", MAX_FALSE_SUCCESSES[precision]),
-            ]
+        if not (ours := records.select(precision=precision, solver="ttcg")):
+            continue
+        unsolved = [row for row in ours if row["verdict"] != "solved"]
+        misses += [[precision, r["data_set"], r["start"], r["verdict"]] for r in unsolved]
+        what, false = f"{len(ours)} NIST fits in {precision}", _count(ours, "false_success")
+        targets += [
+            Target(f"{what}: solved", _count(ours, "solved"), "≥", LEAST_SOLVED[precision]),
+            Target(f"{what}: false successes", false, "≤", MAX_FALSE_SUCCESSES[precision]),
+        ]
 
     header = ["precision", "solver", "setting", "fits", "solved", "solved, and says so"]
     blocks = [METHOD, table([*header, "false successes", "median evaluations"], lines)]

@@ -23,13 +23,13 @@ FULL, BASELINE = "ttcg, full memory", "optax.lbfgs"
 
 
 def _lbfgs(**options: int) -> Loop:
-    return functools.partial(loops.optax_loop, optax.lbfgs(**options), gtol=0.0)
+    return functools.partial(loops.optax_loop, optax.lbfgs(**options))
 
 
 # Full memory comes first, since its time is the one that the others are given.
 LOOPS: dict[str, Callable[[], Loop]] = {
-    FULL: lambda: loops.ttcg(gtol=0.0, method=ttcg_jax.methods.ttcg(memory="full")),
-    "ttcg": lambda: loops.ttcg(gtol=0.0),
+    FULL: lambda: loops.ttcg(method=ttcg_jax.methods.ttcg(memory="full")),
+    "ttcg": loops.ttcg,
     BASELINE: _lbfgs,
     f"optax.lbfgs, memory {LONG_MEMORY}": lambda: _lbfgs(memory_size=LONG_MEMORY),
 }
@@ -42,7 +42,7 @@ def _train(program: Program, objective: Objective, gradients: int) -> Row:
 
 
 def _measure(case: Case, gradients: int) -> Iterator[Row]:
-    objective = Objective(case)
+    objective = Objective(case._replace(gtol=0.0))
     runs = {}
     for solver, build in LOOPS.items():
         program = compile_loop(build(), objective)

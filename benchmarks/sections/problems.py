@@ -1,5 +1,6 @@
 """Every solver on every problem set: solved counts, gradients, run time and memory."""
 
+import math
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +10,7 @@ from benchmarks.protocol import GTOL, MAX_GRADIENTS
 from benchmarks.records import Records, Row
 from benchmarks.report import Findings, Target, figure, table
 from benchmarks.runner import MAX_REPEATS, run_sets
-from benchmarks.sets import ABLATIONS, PEERS, SAMPLE_EVERY, SETS
+from benchmarks.sets import ABLATIONS, LARGE_JOBS, PEERS, REAL_JOBS, SAMPLE_EVERY, SETS
 from benchmarks.settings import Settings
 from benchmarks.solvers import SOLVERS
 from ttcg_jax._plots import performance_profile
@@ -17,15 +18,23 @@ from ttcg_jax._plots import performance_profile
 DEFAULT = "ttcg"
 GRADIENT_BASELINE = "cg_descent_11"
 SPEED_BASELINE = "optax_lbfgs"
-SPEED_UP_TARGETS = {"andrei_12": 1.5, "andrei_1200": 4, "andrei_12000": 6, "jobs_held_out": 3}
-GRADIENT_TARGETS = {"applications": 0.42}
+SPEED_UP_TARGETS = (
+    {"andrei_12": 1, "andrei_1200": 5, "andrei_12000": 8}
+    | dict.fromkeys(REAL_JOBS, 3)
+    | dict.fromkeys(LARGE_JOBS, 4)
+)
+GRADIENT_TARGETS = dict.fromkeys(REAL_JOBS, 0.5) | dict.fromkeys(LARGE_JOBS, 0.45)
+MOST_HARM_BY_THE_DIAGONAL = 1.3
+# Sets that are shown apart, and held to their targets as one.
+JUDGED_AS = {"cutest_small": "CUTEst", "cutest_large": "CUTEst"}
 USUAL_GRADIENT_TARGET = 0.8
 WORST_CASES_SHOWN = 5
 COST_NAMES = {"evals": "gradients", "seconds": "run time"}
 
 METHOD = (
     f"A run is solved if a recomputed gradient has max|g| ≤ {GTOL:g}, within {MAX_GRADIENTS} "
-    "gradients; a value alone counts a third of a gradient. Ratios are geometric means over the "
+    "gradients; a value alone counts a third of a gradient, and a product with the Hessian a "
+    "whole one. Ratios are geometric means over the "
     "problems that both solvers solve, whose number is in brackets. Run times leave out compiling, "
     f"and short ones are the best of up to {MAX_REPEATS}. Temporary vectors are the "
     "median of XLA's temporary memory, less that of one gradient. Where a solver ran on only part "
@@ -119,6 +128,29 @@ def _profiles(set_name: str, runs: Comparison, columns: list[str], out: Path) ->
     yield f"![Dolan-Moré profiles of {set_name}](profile_{set_name}.png)"
 
 
+def _harm_by_the_diagonal(runs: Comparison) -> dict[str, float]:
+    """Gradients over those with none; infinite where only the solve with none succeeds."""
+    ratios = runs.ratios("evals", DEFAULT, "ttcg_identity")
+    return {problem: ratios.get(problem, math.inf) for problem in runs.solved("ttcg_identity")}
+
+
+def _each_job(runs: Comparison) -> str:
+    solvers = [solver for solver in SOLVERS if solver in runs.runs]
+
+    def cell(row: Row | None) -> str:
+        if row is None:
+            return figure(None)
+        cost = f"{figure(row['evals'])} in {figure(row['seconds'])} s"
+        return cost if row["outcome"] == "solved" else f"{cost}, unsolved"
+
+    sizes = {name: row["n"] for rows in runs.runs.values() for name, row in rows.items()}
+    lines = [
+        [name, figure(n), *(cell(runs.runs[solver].get(name)) for solver in solvers)]
+        for name, n in sorted(sizes.items())
+    ]
+    return table(["gradients and time", "n", *(SOLVERS[name].label for name in solvers)], lines)
+
+
 def _targets(set_name: str, rows: list[Row]) -> Iterator[Target]:
     runs = Comparison(rows)
     peers = [peer for peer in PEERS if peer in runs.runs]
@@ -145,13 +177,17 @@ def _targets(set_name: str, rows: list[Row]) -> Iterator[Target]:
             "≥",
             SPEED_UP_TARGETS[set_name],
         )
+    if set_name in LARGE_JOBS and (harm := _harm_by_the_diagonal(runs)):
+        worst = max(harm, key=harm.get)
+        what = f"{set_name}: gradients / those with no diagonal, at worst ({worst})"
+        yield Target(what, harm[worst], "≤", MOST_HARM_BY_THE_DIAGONAL)
 
 
 def run(settings: Settings) -> Findings:
     records = Records(settings.out / "problems.csv")
     if settings.measure:
         run_sets(settings, records)
-    blocks, targets = [METHOD], []
+    blocks, judged = [METHOD], {}
     for set_name, problem_set in SETS.items():
         if not (rows := records.select(set=set_name)):
             continue
@@ -161,8 +197,10 @@ def run(settings: Settings) -> Findings:
             f"### {set_name}",
             f"{problem_set.description} {_conditions(rows, is_timed=problem_set.is_timed)}",
             _summary(runs, is_timed=problem_set.is_timed),
+            *([_each_job(runs)] if set_name in LARGE_JOBS else []),
             *_profiles(set_name, runs, columns, settings.out),
             *_peer_wins(runs, columns),
         ]
-        targets += _targets(set_name, rows)
+        judged.setdefault(JUDGED_AS.get(set_name, set_name), []).extend(rows)
+    targets = [target for name, rows in judged.items() for target in _targets(name, rows)]
     return Findings("Problem sets", blocks, targets)

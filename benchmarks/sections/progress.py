@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import ttcg_jax
+from benchmarks.protocol import gradients_of
 from benchmarks.records import Records, Row
 from benchmarks.report import Findings, Target, figure, table
 from benchmarks.settings import Settings
@@ -41,7 +42,7 @@ def _measure(n: int, seconds: float) -> Row:
     pairs = [(solve(budget, False), solve(budget, True)) for _ in range(REPEATS)]
     return {
         "n": n,
-        "evals": int(pairs[0][0][0].nfev),
+        "evals": int(gradients_of(pairs[0][0][0])),
         "seconds": min(plain[1] for plain, _ in pairs),
         "seconds_with_bar": min(with_bar[1] for _, with_bar in pairs),
     }

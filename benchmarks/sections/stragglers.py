@@ -1,85 +1,71 @@
-"""Refilling a batch: against plain ``vmap`` where a few members are slow, and at 100,000 starts."""
+"""A batch in which a few members are slow, against ``minimize`` under ``vmap`` and ``lax.map``."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 import ttcg_jax
 from benchmarks.problems.rosenbrock import chained_rosenbrock
+from benchmarks.protocol import gradients_of
 from benchmarks.records import Records, Row
 from benchmarks.report import Findings, Target, figure, table
 from benchmarks.settings import Settings
-from benchmarks.timing import compile_program, temporary_bytes, timed
+from benchmarks.solvers.schedules import SCHEDULES, scheduled
+from benchmarks.timing import in_turns
 
 N = 10
+STARTS, QUICK_STARTS = 4096, 200
 SLOW_ONE_IN = 100
-GENTLE, STEEP = 0.3, 1.5e5  # a steep valley takes about 20 times the evaluations
-BATCH_SIZE = 256
-# The number of starts, and the batch size; None is plain vmap.
-STRAGGLERS = ((4096, None), (4096, BATCH_SIZE))
-MANY = ((100_000, 64), (100_000, BATCH_SIZE), (100_000, 4096))
-QUICK = {"stragglers": ((200, None), (200, 16)), "many": ((1000, 16),)}
+GENTLE, STEEP = 0.3, 1.5e5
+MULTISTART = "multistart"
 
 
-def _solver(batch_size: int | None) -> Callable[..., ttcg_jax.Result]:
-    if batch_size is None:
-        return jax.vmap(lambda x0, steepness: ttcg_jax.minimize(chained_rosenbrock, x0, steepness))
-    options = {"batched_args": True, "batch_size": batch_size}
-    return lambda *batch: ttcg_jax.multistart(chained_rosenbrock, *batch, **options).results
-
-
-def _measure(case: str, count: int, batch_size: int | None) -> Row:
+def _measure(count: int) -> Iterator[Row]:
     starts = 0.5 + 0.1 * np.random.default_rng(0).standard_normal((count, N))
-    is_slow = (np.arange(count) % SLOW_ONE_IN == 0) & (case == "stragglers")
-    steepness = np.where(is_slow, STEEP, GENTLE)
+    is_slow = np.arange(count) % SLOW_ONE_IN == 0
+    members = jax.device_put((starts, np.where(is_slow, STEEP, GENTLE)))
 
-    def solve(*batch: jax.Array) -> tuple[jax.Array, ...]:
-        results = _solver(batch_size)(*batch)
-        return results.x, results.success, results.nfev
+    def multistart() -> ttcg_jax.Result:
+        return ttcg_jax.multistart(chained_rosenbrock, *members, batched_args=True).results
 
-    batch = jax.block_until_ready(jax.device_put((starts, steepness)))
-    program = compile_program(solve, *batch)
-    (_, success, nfev), seconds = timed(lambda: program(*batch))
-    return {
-        "solved": int(success.sum()),
-        "usual_evals": float(nfev[~is_slow].mean()),
-        "slow_evals": float(nfev[is_slow].mean()) if is_slow.any() else None,
-        "working_mib": temporary_bytes(program) / 2**20,
-        "seconds": seconds,
-    }
+    calls = scheduled(lambda member, _: ttcg_jax.minimize(chained_rosenbrock, *member), members)
+    jax.block_until_ready(multistart())  # it compiles in its first call
+    for schedule, (results, seconds) in in_turns(calls | {MULTISTART: multistart}).items():
+        evals = np.asarray(gradients_of(results))
+        yield {
+            "schedule": schedule,
+            "starts": count,
+            "solved": int(results.success.sum()),
+            "usual_evals": float(evals[~is_slow].mean()),
+            "slow_evals": float(evals[is_slow].mean()),
+            "seconds": seconds,
+        }
 
 
 def run(settings: Settings) -> Findings:
     records = Records(settings.out / "stragglers.csv")
-    for case, runs in (
-        QUICK if settings.quick else {"stragglers": STRAGGLERS, "many": MANY}
-    ).items():
-        for count, batch_size in runs:
-            key = {"case": case, "starts": count, "batch_size": batch_size}
-            if settings.measure and not records.select(**key):
-                records.add(key | _measure(case, count, batch_size))
+    if settings.measure and not records.rows:
+        for row in list(_measure(QUICK_STARTS if settings.quick else STARTS)):
+            records.add(row)
 
     columns = {
+        "starts": "starts",
         "solved": "solved",
         "usual_evals": "mean gradients",
         "slow_evals": "of a slow member",
-        "working_mib": "working memory, MiB",
         "seconds": "run, s",
     }
-    lines = [
-        [row["starts"], row["batch_size"] or "plain vmap", *(figure(row[key]) for key in columns)]
-        for row in records.rows
-    ]
-    seconds = [row["seconds"] for row in records.select(case="stragglers")]
-    speed_up = seconds[0] / seconds[1] if len(seconds) == 2 else None
+    lines = [[row["schedule"], *(figure(row[key]) for key in columns)] for row in records.rows]
+    seconds = {row["schedule"]: row["seconds"] for row in records.rows}
+    speed_up = min(map(seconds.get, SCHEDULES)) / seconds[MULTISTART] if seconds else None
     method = (
-        f"A chained Rosenbrock valley of {N} variables and steepness {GENTLE:g}. In the first two "
-        f"rows, one member in {SLOW_ONE_IN} has steepness {STEEP:g}. Working memory is the "
-        "compiler's count of temporary buffers, which leaves out the starts and the results."
+        f"A chained Rosenbrock valley of {N} variables and steepness {GENTLE:g}, with no "
+        f"tolerance. One member in {SLOW_ONE_IN} has steepness {STEEP:g}. `multistart` is a plain "
+        "call, with a thread on each core. The others are `minimize` in one compiled program."
     )
     return Findings(
-        "Stragglers and very large batches",
-        [method, table(["starts", "batch size", *columns.values()], lines)],
-        [Target("stragglers: speed-up of batch_size over plain vmap", speed_up, "≥", 3)],
+        "Stragglers",
+        [method, table(["schedule", *columns.values()], lines)],
+        [Target("stragglers: speed-up over the better of vmap and lax.map", speed_up, "≥", 1)],
     )

@@ -1,4 +1,4 @@
-"""The time and memory of one trip round the loop, as n grows."""
+"""The time and memory of one trip round the loop, at a million unknowns."""
 
 import functools
 import itertools
@@ -16,8 +16,9 @@ from benchmarks.solvers.compiled import compile_loop
 from benchmarks.solvers.interface import Objective
 from benchmarks.timing import best_time, timed
 
-SIZES = (10**6, 10**7)
-QUICK_SIZES = (10**5,)
+SIZE, QUICK_SIZE = 10**6, 10**5
+COMPARED = ("optax_lbfgs", "ttcg_identity", "ttcg")
+MOST_VECTORS = 7
 # Two runs' difference leaves out the set-up, the first touch of memory and the final evaluation.
 SHORT_RUN, LONG_RUN = 4, 24
 ROUNDS = 3
@@ -75,6 +76,8 @@ def _measure(solvers: tuple[str, ...], n: int) -> list[Row]:
         evals[solver, cap] = int(count)
         seconds[solver, cap] = min(took, seconds.get((solver, cap), took))
     references = _reference_times(case)
+    # Measuring the curvature has vectors of its own, which a tolerance leaves out.
+    measuring = compile_loop(SOLVERS["ttcg"].build().loop, Objective(case._replace(gtol=None)))
     return [
         {
             "solver": solver,
@@ -83,6 +86,9 @@ def _measure(solvers: tuple[str, ...], n: int) -> list[Row]:
             / (evals[solver, LONG_RUN] - evals[solver, SHORT_RUN]),
             **references,
             "temporary_vectors": objective.vectors_beyond_own(program),
+            "measuring_vectors": objective.vectors_beyond_own(measuring)
+            if solver == "ttcg"
+            else None,
         }
         for solver, program in programs.items()
     ]
@@ -94,13 +100,9 @@ def _own_time_in_axpys(row: Row, kind: str = "axpy") -> float:
 
 def run(settings: Settings) -> Findings:
     records = Records(settings.out / "trips.csv")
-    sizes = QUICK_SIZES if settings.quick else SIZES
-    for n in sizes:
-        # The peer's history would take gigabytes at the larger sizes.
-        solvers = ("optax_lbfgs", "ttcg_identity", "ttcg") if n == sizes[0] else ("ttcg",)
-        if settings.measure and not records.select(n=n):
-            for row in _measure(solvers, n):
-                records.add(row)
+    if settings.measure and not records.rows:
+        for row in _measure(COMPARED, QUICK_SIZE if settings.quick else SIZE):
+            records.add(row)
 
     header = [
         "solver",
@@ -112,6 +114,7 @@ def run(settings: Settings) -> Findings:
         "own time / a plain call",
         "trip, ns a variable",
         "temporary vectors",
+        "with no tolerance",
     ]
     lines = [
         [
@@ -122,16 +125,19 @@ def run(settings: Settings) -> Findings:
             figure(_own_time_in_axpys(row, "plain")),
             figure(1e9 * row["trip_seconds"] / row["n"]),
             figure(round(row["temporary_vectors"], 1)),
+            figure(row["measuring_vectors"] and round(row["measuring_vectors"], 1)),
         ]
         for row in records.rows
     ]
     targets = []
-    for row in records.select(solver="ttcg", n=sizes[0]):
+    for row in records.select(solver="ttcg"):
         size = f"n = {row['n']:,}"
-        # Rounded, so that the loop's few scalars do not count as part of a vector.
-        vectors = round(row["temporary_vectors"], 1)
-        targets.append(Target(f"{size}: temporary vectors beyond the objective's", vectors, "≤", 8))
-        for plain in records.select(solver="ttcg_identity", n=sizes[0]):
+        for column, test in (("temporary", "a tolerance"), ("measuring", "no tolerance")):
+            # Rounded, so that the loop's few scalars do not count as part of a vector.
+            vectors = round(row[f"{column}_vectors"], 1)
+            what = f"{size}, {test}: temporary vectors beyond the objective's"
+            targets.append(Target(what, vectors, "≤", MOST_VECTORS))
+        for plain in records.select(solver="ttcg_identity"):
             ratio = row["trip_seconds"] / plain["trip_seconds"]
             targets.append(Target(f"{size}: a trip / one with no diagonal", ratio, "≤", 1.3))
     return Findings("One trip", [METHOD, table(header, lines)], targets)

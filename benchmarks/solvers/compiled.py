@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,10 +12,8 @@ from benchmarks.protocol import MAX_GRADIENTS
 from benchmarks.solvers.interface import Objective, Prepared, Run
 from benchmarks.timing import Program, compile_program, timed
 
-# (fun, x0, args, max_evals) -> (x, gradients spent). The cap is traced.
-Loop = Callable[
-    [Callable[..., jax.Array], jax.Array, tuple[Any, ...], Any], tuple[jax.Array, jax.Array]
-]
+# (fun, x0, args, max_evals, gtol=GTOL) -> (x, gradients spent). The cap is traced.
+Loop = Callable[..., tuple[jax.Array, jax.Array]]
 
 PILOT_EVALS = 40
 # Aim past the time limit, since a run that falls short of it has to be made again.
@@ -29,7 +26,10 @@ def compile_loop(loop: Loop, objective: Objective) -> Program:
     """Compile ``loop`` as a function of ``(x0, args, max_evals)``."""
     case = objective.case
     return compile_program(
-        functools.partial(loop, case.fun), case.x0, case.args, np.int32(MAX_GRADIENTS)
+        functools.partial(loop, case.fun, gtol=case.gtol),
+        case.x0,
+        case.args,
+        np.int32(MAX_GRADIENTS),
     )
 
 

@@ -1,7 +1,7 @@
 """Solvers for a curve fit. Each compiles once for a data set, and reports its own verdict."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import scipy.optimize
 
 import ttcg_jax
 from benchmarks.problems.nist import DataSet
-from benchmarks.protocol import GTOL, MAX_GRADIENTS
+from benchmarks.protocol import GTOL, MAX_GRADIENTS, gradients_of
 from benchmarks.solvers import loops
 from benchmarks.timing import compile_program
 
@@ -30,47 +30,57 @@ class Answer(NamedTuple):
     evals: Any
 
 
-# For each of a solver's settings, the usual one first, a function from a start to an answer.
-Fitters = dict[str, Callable[[np.ndarray], Answer]]
+# For each of a solver's settings, the usual one first, a function of a start and any data.
+Fitters = dict[str, Callable[..., Answer]]
 
 
-def _for_numpy(function: Callable[..., Any], like: np.ndarray) -> Callable[[np.ndarray], Any]:
+def _for_numpy(function: loops.Function, like: np.ndarray, *data: Any) -> Callable[..., Any]:
     """SciPy's own arithmetic is in float64, whatever the precision of ``function``."""
-    program = compile_program(function, like)
-    return lambda b: jax.tree.map(
-        lambda out: np.asarray(out, np.float64), program(b.astype(like.dtype))
+    program = compile_program(function, like, *data)
+    return lambda b, *data: jax.tree.map(
+        lambda out: np.asarray(out, np.float64), program(b.astype(like.dtype), *data)
     )
 
 
-def ttcg(data_set: DataSet, like: np.ndarray) -> Fitters:
+def ttcg(fun: loops.Function, like: np.ndarray) -> Fitters:
     def fit(start: jax.Array) -> Answer:
-        result = ttcg_jax.minimize(data_set.squares, start)
-        return Answer(result.x, result.success, result.nfev)
+        result = ttcg_jax.minimize(fun, start)
+        return Answer(result.x, result.success, gradients_of(result))
 
     return {DEFAULTS: compile_program(fit, like)}
 
 
-def optax_lbfgs(data_set: DataSet, like: np.ndarray) -> Fitters:
+def optax_lbfgs(
+    fun: loops.Function,
+    like: np.ndarray,
+    *data: Any,
+    tolerances: Sequence[float] = GRADIENT_TOLERANCES,
+) -> Fitters:
     """It has no stopping test of its own, so it succeeds where the gradient is small."""
 
-    def fit(gtol: jax.Array, start: jax.Array) -> Answer:
-        x, evals = loops.optax_lbfgs(data_set.squares, start, (), CAP, gtol)
-        return Answer(x, jnp.max(jnp.abs(jax.grad(data_set.squares)(x))) <= gtol, evals)
+    def fit(gtol: jax.Array, start: jax.Array, *data: jax.Array) -> Answer:
+        x, evals = loops.optax_lbfgs(fun, start, data, CAP, gtol)
+        return Answer(x, jnp.max(jnp.abs(jax.grad(fun)(x, *data))) <= gtol, evals)
 
-    program = compile_program(fit, like.dtype.type(0), like)
+    program = compile_program(fit, like.dtype.type(0), like, *data)
     return {
-        f"gtol {gtol:g}": functools.partial(program, like.dtype.type(gtol))
-        for gtol in GRADIENT_TOLERANCES
+        f"gtol {gtol:g}": functools.partial(program, like.dtype.type(gtol)) for gtol in tolerances
     }
 
 
-def scipy_lbfgsb(data_set: DataSet, like: np.ndarray) -> Fitters:
-    value_and_grad = _for_numpy(jax.value_and_grad(data_set.squares), like)
+def scipy_lbfgsb(
+    fun: loops.Function,
+    like: np.ndarray,
+    *data: Any,
+    tolerances: Sequence[float] = GRADIENT_TOLERANCES,
+) -> Fitters:
+    value_and_grad = _for_numpy(jax.value_and_grad(fun), like, *data)
 
-    def fit(start: np.ndarray, **options: float) -> Answer:
+    def fit(start: np.ndarray, *data: jax.Array, **options: float) -> Answer:
         result = scipy.optimize.minimize(
             value_and_grad,
-            start.astype(np.float64),
+            np.asarray(start, np.float64),
+            data,
             jac=True,
             method="L-BFGS-B",
             options={"maxfun": CAP, **options},
@@ -81,7 +91,7 @@ def scipy_lbfgsb(data_set: DataSet, like: np.ndarray) -> Fitters:
         f"gtol {gtol:g}, ftol 0": functools.partial(
             fit, gtol=gtol, ftol=0.0, maxls=MAX_SEARCH_STEPS
         )
-        for gtol in GRADIENT_TOLERANCES
+        for gtol in tolerances
     }
 
 
@@ -103,9 +113,13 @@ def scipy_least_squares(data_set: DataSet, like: np.ndarray) -> Fitters:
     }
 
 
+def _on_the_sum(build: Callable[..., Fitters]) -> Callable[[DataSet, np.ndarray], Fitters]:
+    return lambda data_set, like: build(data_set.squares, like)
+
+
 FITTERS = {
-    "ttcg": ttcg,
-    "optax.lbfgs": optax_lbfgs,
-    "SciPy L-BFGS-B": scipy_lbfgsb,
+    "ttcg": _on_the_sum(ttcg),
+    "optax.lbfgs": _on_the_sum(optax_lbfgs),
+    "SciPy L-BFGS-B": _on_the_sum(scipy_lbfgsb),
     "SciPy least_squares": scipy_least_squares,
 }

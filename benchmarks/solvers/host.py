@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.protocol import GTOL, MAX_GRADIENTS, VALUE_COST
+from benchmarks.protocol import MAX_GRADIENTS, VALUE_COST
 from benchmarks.solvers.interface import Objective, Prepared, Run
 
 # The meter stops a run, so the peers' own caps are put out of reach.
@@ -76,11 +76,10 @@ class HostSolver:
 def scipy_solver(method: str, **options: float) -> HostSolver:
     import scipy.optimize
 
-    options = {"gtol": GTOL, "maxiter": NO_CAP, **options}
-
     def minimize(meter: Meter, x0: np.ndarray) -> np.ndarray:
+        chosen = {"gtol": meter.objective.case.gtol, "maxiter": NO_CAP, **options}
         return scipy.optimize.minimize(
-            meter.value_and_grad, x0, jac=True, method=method, options=options
+            meter.value_and_grad, x0, jac=True, method=method, options=chosen
         ).x
 
     return HostSolver(minimize)
@@ -110,8 +109,9 @@ def cg_descent(memory: int) -> HostSolver:
 
         # It reads its work space before writing it, and fails at once on a stale NaN there.
         work = np.zeros(pycgdescent.min_work_size(options, x0.size))
+        gtol = meter.objective.case.gtol
         return pycgdescent.minimize(
-            meter.value, x0, jac=grad, funjac=value_and_grad, tol=GTOL, options=options, work=work
+            meter.value, x0, jac=grad, funjac=value_and_grad, tol=gtol, options=options, work=work
         ).x
 
     return HostSolver(minimize, uses_value_alone=True)

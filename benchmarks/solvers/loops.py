@@ -9,22 +9,24 @@ import jax.numpy as jnp
 import optax
 
 import ttcg_jax
-from benchmarks.protocol import GTOL, VALUE_COST
+from benchmarks.protocol import GTOL, VALUE_COST, gradients_of
 from benchmarks.solvers.compiled import Loop
 
 Function = Callable[..., jax.Array]
 Solution = tuple[jax.Array, jax.Array]
 
 
-def _is_unfinished(gradient: Any, evals: jax.Array, max_evals: Any, gtol: Any = GTOL) -> jax.Array:
+def _is_unfinished(gradient: Any, evals: jax.Array, max_evals: Any, gtol: Any) -> jax.Array:
     # A NaN fails the first test, which ends a run that has diverged.
     return (optax.tree.norm(gradient, ord="inf") > gtol) & (evals < max_evals)
 
 
-def ttcg(gtol: float = GTOL, **options: Any) -> Loop:
-    def loop(fun: Function, x0: jax.Array, args: tuple[Any, ...], max_evals: Any) -> Solution:
+def ttcg(**options: Any) -> Loop:
+    def loop(
+        fun: Function, x0: jax.Array, args: tuple[Any, ...], max_evals: Any, gtol: Any = GTOL
+    ) -> Solution:
         result = ttcg_jax.minimize(fun, x0, args, gtol=gtol, max_evals=max_evals, **options)
-        return result.x, result.nfev
+        return result.x, gradients_of(result)
 
     return loop
 
@@ -69,10 +71,12 @@ def jaxopt_cg() -> Loop:
         # Its own count includes one call an iteration for `aux`, which the compiler removes.
         return state.num_grad_eval - state.iter_num
 
-    def loop(fun: Function, x0: jax.Array, args: tuple[Any, ...], max_evals: Any) -> Solution:
+    def loop(
+        fun: Function, x0: jax.Array, args: tuple[Any, ...], max_evals: Any, gtol: Any = GTOL
+    ) -> Solution:
         solver = jaxopt.NonlinearCG(lambda x: fun(x, *args))
         x, state = jax.lax.while_loop(
-            lambda carry: _is_unfinished(carry[1].grad, gradients_spent(carry[1]), max_evals),
+            lambda carry: _is_unfinished(carry[1].grad, gradients_spent(carry[1]), max_evals, gtol),
             lambda carry: tuple(solver.update(*carry)),
             (x0, solver.init_state(x0)),
         )
@@ -87,7 +91,9 @@ def optimistix_cg() -> Loop:
     # Its own test is on the step, so it is driven by `step` and its tolerances go unused.
     solver = optimistix.NonlinearCG(rtol=0.0, atol=0.0)
 
-    def loop(fun: Function, x0: jax.Array, args: tuple[Any, ...], max_evals: Any) -> Solution:
+    def loop(
+        fun: Function, x0: jax.Array, args: tuple[Any, ...], max_evals: Any, gtol: Any = GTOL
+    ) -> Solution:
         def fn(x: jax.Array, _: None) -> tuple[jax.Array, None]:
             return fun(x, *args), None
 
@@ -100,7 +106,7 @@ def optimistix_cg() -> Loop:
 
         def goes_on(carry: tuple[Any, ...]) -> jax.Array:
             _, state, evals = carry
-            return state.first_step | _is_unfinished(state.f_info.grad, evals, max_evals)
+            return state.first_step | _is_unfinished(state.f_info.grad, evals, max_evals, gtol)
 
         value_type = jax.ShapeDtypeStruct((), x0.dtype)
         start = solver.init(fn, x0, None, {}, value_type, None, frozenset())

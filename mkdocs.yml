@@ -31,26 +31,21 @@ validation:
 
 nav:
   - index.md
-  - Solving:
-      - choosing.md
-      - statuses.md
-      - watching.md
-      - bounds.md
-      - preconditioners.md
+  - Using it:
+      - recipes.md
+      - solving.md
+      - guarantees.md
       - derivatives.md
       - batches.md
-      - devices.md
   - With other libraries:
       - optax.md
       - migrating.md
   - Methods and evidence:
       - default_method.md
       - formulas.md
-      - guarantees.md
       - benchmarks.md
       - findings.md
   - Reference:
       - api.md
-      - command_line.md
       - problems.md
       - architecture.md

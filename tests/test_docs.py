@@ -32,7 +32,7 @@ def test_only_python_blocks_are_extracted_and_keep_their_lines():
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("statuses", list(ttcg_jax.Status.__members__)),
+        ("guarantees", list(ttcg_jax.Status.__members__)),
         ("formulas", [*methods._BY_NAME, *line_searches._BY_NAME, *restarts._BY_NAME]),
     ],
     ids=["statuses", "formulas"],

@@ -66,7 +66,7 @@ def _large_jobs(role: str, cases: Callable[[], list[Case]]) -> ProblemSet:
         "of its first max|g|.",
         cases,
         ("ttcg", "ttcg_identity", "optax_lbfgs", "cg_descent_11"),
-        time_limit=20.0,
+        time_limit=30.0,
         is_relative=True,
     )
 

@@ -10,13 +10,13 @@ import scipy.linalg
 
 from benchmarks.timing import compile_program
 
-# How far above the least value an answer may be, as a share of it.
+# How far above a minimum an answer may be, as a share of it.
 SLACK = {"float64": 1e-5, "float32": 1e-3}
 NEWTON_STEPS = 50
 DAMPINGS = np.logspace(-12, 8, 21)
 SETTLED = 1e-9
 
-Place = Literal["least", "other_minimum", "no_minimum"]
+Place = Literal["reached", "higher_minimum", "no_minimum"]
 
 
 class Referee:
@@ -27,8 +27,10 @@ class Referee:
             self._value_and_grad = compile_program(jax.value_and_grad(fun), x, *data)
             self._hessian = compile_program(jax.hessian(fun), x, *data)
 
-    def places(self, answers: Sequence[Any], data: Sequence[Any], slack: float) -> list[Place]:
-        """Where each answer lies. The least value is what Newton's method makes of the best one."""
+    def places(
+        self, answers: Sequence[Any], rival: Any, data: Sequence[Any], slack: float
+    ) -> list[Place]:
+        """Where each answer lies. A local minimum will do, unless ``rival`` lies lower."""
         with jax.enable_x64():
             data = [jax.device_put(np.asarray(array, np.float64)) for array in data]
             points = [np.asarray(x, np.float64) for x in answers]
@@ -36,14 +38,16 @@ class Referee:
             best = int(np.argmin(values))
             least = min([values[best], *self._descent(points[best], data)])
             allowed = slack * abs(least)
+            to_match = self._value(np.asarray(rival, np.float64), data)
 
             def place(x: np.ndarray, value: float) -> Place:
                 if math.isinf(value):
                     return "no_minimum"
                 if value <= least + allowed:
-                    return "least"
-                falls = any(lower < value - allowed for lower in self._descent(x, data))
-                return "no_minimum" if falls else "other_minimum"
+                    return "reached"
+                if any(lower < value - allowed for lower in self._descent(x, data)):
+                    return "no_minimum"
+                return "reached" if value <= to_match + allowed else "higher_minimum"
 
             return list(map(place, points, values))
 

@@ -1,9 +1,9 @@
-"""Saving and restoring today's optax state. `test_format_1.py` has that of the first release."""
+"""Saving and restoring today's optax state. `test_releases.py` has those of the releases."""
 
 import chex
 import jax
 import pytest
-from format_1 import OPTAX_RUNS, SAVED_AFTER
+from releases import OPTAX_RUNS, SAVED_AFTER
 
 from ttcg_jax import upgrade_state
 

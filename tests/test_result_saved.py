@@ -35,7 +35,7 @@ def test_it_opens_whole(saved):
 
 
 def test_it_goes_on_to_the_minimum(saved):
-    continued = solve(saved)
+    continued = solve(saved, gtol=1e-9)
     assert continued.success and continued.history.nit[0] == SAVED_AFTER
     np.testing.assert_allclose(continued.x, 1, atol=1e-6)
 

@@ -1,11 +1,12 @@
-"""The runs whose states release 0.1.0 saved in `tests/data/v1/`, and the means to read them.
+"""The runs that each release saved in `tests/data/v<format>/`, and the means to read them.
 
-`tests/data/v1/write.py` imports this under that release, so it uses only the release's names.
+Each folder's `write.py` imports this under its release, so it uses only the first release's names.
 """
 
 import functools
 import pickle
 import tarfile
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,9 +17,9 @@ import numpy as np
 import optax
 
 import ttcg_jax
-from ttcg_jax import line_searches
+from ttcg_jax import line_searches, methods
 
-FOLDER = Path(__file__).parent / "data" / "v1"
+DATA = Path(__file__).parent / "data"
 SAVED_AFTER, FURTHER = 6, 3  # updates, or iterations
 
 
@@ -65,6 +66,9 @@ class OptaxRun(NamedTuple):
         return params, self.optimizer().init(params)
 
     def go_on(self, params, state, steps):
+        if all(leaf.sharding.num_devices == 1 for leaf in jax.tree.leaves(params)):
+            # Arrays that name their device would compile apart from those that do not.
+            params, state = jax.device_put((params, state), jax.devices()[0])
         for _ in range(steps):
             params, state = _step(self.optimizer, params, state)
         return params, state
@@ -84,6 +88,7 @@ def _direction(**options):
 OPTAX_RUNS = {
     "small": OptaxRun(ttcg_jax.ttcg),
     "large": OptaxRun(ttcg_jax.ttcg, size=1200),
+    "pairs": OptaxRun(lambda: ttcg_jax.ttcg(memory_size=3)),
     "classical": OptaxRun(lambda: ttcg_jax.ttcg("tt_prp")),
     "float32": OptaxRun(ttcg_jax.ttcg, dtype="float32"),
     "chain": OptaxRun(lambda: optax.chain(optax.freeze({"w": False, "b": True}), ttcg_jax.ttcg())),
@@ -99,15 +104,16 @@ class Solve(NamedTuple):
     fun: Callable[..., Any] = loss
     saved_after: int | None = SAVED_AFTER  # None is at the end
     is_vmapped: bool = False
+    dtype: str = "float64"
 
     def start(self):
-        return starts() if self.is_vmapped else start(self.size)
+        return starts() if self.is_vmapped else start(self.size, self.dtype)
 
-    def go_on(self, x0, max_iter=None):
+    def go_on(self, x0, max_iter=None, **more):
         """Solve from a start or from a result."""
 
         def solve(x0):
-            return ttcg_jax.minimize(self.fun, x0, max_iter=max_iter, **self.options)
+            return ttcg_jax.minimize(self.fun, x0, max_iter=max_iter, **self.options, **more)
 
         return jax.vmap(solve)(x0) if self.is_vmapped else solve(x0)
 
@@ -115,6 +121,8 @@ class Solve(NamedTuple):
 SOLVES = {
     "small": Solve({}),
     "large": Solve({}, size=1200),
+    "pairs": Solve({"method": methods.ttcg(3)}),
+    "float32": Solve({}, dtype="float32"),
     "bounded": Solve({"bounds": (-1.5, {"w": 0.75, "b": None})}),
     "accelerated": Solve(
         {"method": "tt_prp", "line_search": line_searches.weak_wolfe(accelerate=True)}
@@ -122,6 +130,7 @@ SOLVES = {
     "beale": Solve({"method": "beale"}),
     "preconditioned": Solve({"preconditioner": preconditioner}),
     "converged": Solve({}, saved_after=None),
+    "with_errors": Solve({"hess_inv": True}, saved_after=None),
     "aux_and_history": Solve({"has_aux": True, "history": 10}, fun=loss_with_aux),
     "vmapped": Solve({}, is_vmapped=True),
 }
@@ -133,23 +142,81 @@ BATCHES = {
 }
 
 
-def pickle_path(kind, name):
-    """`kind` is "optax", for {"params": ..., "state": ...}, or "result" or "batch"."""
-    return FOLDER / f"{kind}_{name}.pickle"
+# By format and by kind. An "optax" file holds {"params": ..., "state": ...}.
+SAVED = {
+    1: {
+        "optax": "small large classical float32 chain injected direction direction_no_memory",
+        "result": "small large bounded accelerated beale preconditioned converged aux_and_history "
+        "vmapped",
+        "batch": "multistart sweep",
+    },
+    2: {
+        "optax": "small large pairs classical float32 chain injected direction direction_no_memory",
+        "result": "small large pairs float32 bounded accelerated beale preconditioned with_errors "
+        "aux_and_history vmapped",
+        "batch": "multistart sweep",
+    },
+}
 
 
-def read_pickle(kind, name):
-    return pickle.loads(pickle_path(kind, name).read_bytes())
+def saved_as(kind):
+    """Each (format, name)."""
+    return [(version, name) for version in SAVED for name in SAVED[version][kind].split()]
 
 
-def unpack_orbax(folder):
+def read_pickle(version, kind, name):
+    return pickle.loads((DATA / f"v{version}" / f"{kind}_{name}.pickle").read_bytes())
+
+
+def unpack_orbax(version, folder):
     """Each `folder / name` becomes a `StandardCheckpointer`'s {"params": ..., "state": ...}."""
-    with tarfile.open(FOLDER / "orbax.tar.xz") as archive:
+    with tarfile.open(DATA / f"v{version}" / "orbax.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
 
 
-def read_later(kind, name):
+def read_later(version, kind, name):
     """The parameters that the release reached FURTHER steps after it saved."""
-    with np.load(FOLDER / "later.npz") as file:
+    with np.load(DATA / f"v{version}" / "later.npz") as file:
         return {key: file[f"{kind}_{name}_{key}"] for key in ("w", "b")}
+
+
+def write(version):
+    """Fill a format's folder, under the release that has that format."""
+    folder, names, later = DATA / f"v{version}", SAVED[version], {}
+
+    def write_pickle(kind, name, saved):
+        (folder / f"{kind}_{name}.pickle").write_bytes(pickle.dumps(saved, protocol=4))
+
+    with tarfile.open(folder / "orbax.tar.xz", "w:xz") as archive:
+        for name in names["optax"].split():
+            run = OPTAX_RUNS[name]
+            params, state = run.go_on(*run.start(), SAVED_AFTER)
+            assert np.all(optax.tree.get(state, "format_version") == version), "another release"
+            write_pickle("optax", name, {"params": params, "state": state})
+            _add_orbax(archive, name, {"params": params, "state": state})
+            later[f"optax_{name}"] = run.go_on(params, state, FURTHER)[0]
+    for name in names["result"].split():
+        solve = SOLVES[name]
+        result = solve.go_on(solve.start(), solve.saved_after)
+        write_pickle("result", name, result)
+        later[f"result_{name}"] = solve.go_on(result, FURTHER).x
+    for name in names["batch"].split():
+        write_pickle("batch", name, BATCHES[name]())
+    arrays = {f"{name}_{key}": leaf for name, x in later.items() for key, leaf in x.items()}
+    np.savez_compressed(folder / "later.npz", **arrays)
+
+
+def _add_orbax(archive, name, saved):
+    import orbax.checkpoint as ocp
+
+    def unowned(member):
+        return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / name
+        with ocp.StandardCheckpointer() as checkpointer:
+            checkpointer.save(path, saved)
+        # Orbax asks only that the marker exist; it holds a path.
+        (path / "commit_success.txt").write_text("")
+        archive.add(path, name, filter=unowned)

@@ -1,78 +1,108 @@
 """A plain call runs in legs, between which Ctrl-C can stop it."""
 
+import gc
+import itertools
 import signal
+import threading
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from compilations import compilations
 from hard_cases import rosenbrock
+from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ttcg_jax import minimize, multistart
+from ttcg_jax import _threads, minimize, multistart
 from ttcg_jax._solve.running import legs
 
-STARTS = np.random.default_rng(0).uniform(-1, 1, (5, 4))
-CAP = 400
-
+# From these, a solve needs more evaluations than the cap allows.
+STARTS = np.random.default_rng(0).uniform(-1, 0, (3, 200))
+OPTIONS = {"jac": True, "method": "prp", "gtol": 0.0, "max_evals": 1500, "history": 4}
 
 DRIVERS = {
-    "alone": lambda fun, **options: minimize(fun, jnp.array(STARTS[0]), **options),
-    "all at once": lambda fun, **options: multistart(fun, STARTS, **options).results,
-    "in slots": lambda fun, **options: multistart(fun, STARTS, batch_size=2, **options).results,
+    "alone": lambda fun, *args, **more: minimize(fun, STARTS[0], args, **OPTIONS | more),
+    "batch": lambda fun, *args, **more: multistart(fun, STARTS, args, **OPTIONS | more).results,
 }
+each_driver = pytest.mark.parametrize("solve", DRIVERS.values(), ids=DRIVERS)
 
 
-@pytest.mark.parametrize("solve", DRIVERS.values(), ids=DRIVERS)
-def test_legs_change_nothing_and_an_interrupt_ends_the_work(solve, monkeypatch):
-    evaluations, interrupt_at = [], [None]
-
-    def count():
-        evaluations.append(None)
-        if len(evaluations) == interrupt_at[0]:
-            interrupted.append(True)
-
-    def fun(x):
-        jax.debug.callback(count)
-        return rosenbrock(x)
-
-    def clock():
-        """Every leg seems long, so each is one trip. The signal arrives between two of them."""
-        if interrupted:
-            signal.raise_signal(signal.SIGINT)
-        ticks.append(None)
-        return 1e9 * len(ticks)
-
-    interrupted, ticks = [], []
-    options = {"method": "prp", "max_evals": CAP, "history": 4}
+@pytest.fixture(autouse=True)
+def as_at_a_terminal_with_two_cores(monkeypatch):
+    monkeypatch.setattr(_threads, "cores", lambda: 2)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()  # Python drops an interrupt that lands in JAX's hook on the collector.
     with jax.check_tracer_leaks(False):
-        in_long_legs = solve(fun, **options)
-    monkeypatch.setattr(legs, "perf_counter", clock)
+        yield
+    gc.enable()
+    signal.signal(signal.SIGINT, previous)
+
+
+def press_ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+def slowed(x, turns):
+    """Rosenbrock's function and its gradient, after a loop that changes next to nothing."""
+    _, y = lax.while_loop(lambda c: c[0] < turns, lambda c: (c[0] + 1, jnp.cos(c[1])), (0, x[0]))
+    return jax.value_and_grad(rosenbrock)(x + 1e-30 * y)
+
+
+@each_driver
+def test_the_length_of_the_legs_changes_nothing(solve, monkeypatch):
+    in_long_legs, ticks = solve(slowed, jnp.array(1), max_evals=40), itertools.count()
+    monkeypatch.setattr(legs, "perf_counter", lambda: 1e9 * next(ticks))  # so each is one trip
     with compilations() as names:
-        in_short_legs = solve(fun, **options)
+        in_short_legs = solve(slowed, jnp.array(1), max_evals=40)
     assert names == []
-    assert len(ticks) >= in_short_legs.nfev.max() > 20
+    assert next(ticks) >= in_short_legs.nfev.sum() >= 40
     assert_array_equal(in_short_legs.nfev, in_long_legs.nfev)
     assert_allclose(in_short_legs.x, in_long_legs.x, rtol=1e-12)
     assert_allclose(in_short_legs.history.fun, in_long_legs.history.fun, rtol=1e-12)
 
-    evaluations.clear()
-    interrupt_at[0] = 7
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+
+@each_driver
+def test_ctrl_c_stops_a_slow_solve_whose_program_was_quick_before(solve):
+    assert np.all(solve(slowed, jnp.array(1)).nfev == OPTIONS["max_evals"])
+    timer, started = threading.Timer(0.5, press_ctrl_c), time.monotonic()
     try:
         with pytest.raises(KeyboardInterrupt):
-            solve(fun, **options)
+            timer.start()
+            jax.block_until_ready(solve(slowed, jnp.array(3_000_000)))
     finally:
-        signal.signal(signal.SIGINT, previous)
-    jax.effects_barrier()
-    assert 7 <= len(evaluations) <= 7 + len(STARTS)
+        timer.cancel()
+    assert time.monotonic() - started < 20  # the whole takes a minute or more
+
+
+@each_driver
+def test_ctrl_c_within_a_function_on_the_host_ends_the_work(solve):
+    calls = itertools.count(1)
+
+    def on_the_host(x):
+        if next(calls) == 7:
+            press_ctrl_c()
+        time.sleep(0.02)
+        return scipy.optimize.rosen(np.asarray(x)), scipy.optimize.rosen_der(np.asarray(x))
+
+    def fun(x):
+        return jax.pure_callback(on_the_host, (jax.ShapeDtypeStruct((), x.dtype), x), x)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(fun)
+    at_the_interrupt = next(calls)
+    assert 7 < at_the_interrupt < OPTIONS["max_evals"] / 3
+    time.sleep(0.1)
+    assert next(calls) == at_the_interrupt + 1
+    assert np.all(solve(fun, max_evals=2).nfev == 2)
 
 
 def test_the_start_and_an_earlier_result_outlive_the_solve():
-    x0 = jnp.array(STARTS[0])
-    first = minimize(rosenbrock, x0, method="prp", max_iter=3)
+    x0, options = jnp.array(STARTS[0]), OPTIONS | {"max_evals": 9}
+    first = minimize(slowed, x0, (jnp.array(1),), **options)
     kept = jax.tree.map(np.array, first)
-    assert minimize(rosenbrock, first, method="prp").fun < first.fun
+    assert minimize(slowed, first, (jnp.array(1),), **options).fun < first.fun
     assert_array_equal(x0, STARTS[0])
     jax.tree.map(assert_array_equal, first, kept)

@@ -1,5 +1,6 @@
-"""A call solves the problem as it stands, and compiles only for a new structure."""
+"""A call means what the same Python means now, and compiles only for a new structure."""
 
+import functools
 import gc
 import types
 import weakref
@@ -11,12 +12,9 @@ import pytest
 from compilations import compilations
 from jax import lax
 from numpy.testing import assert_allclose
-from ttcg_jax._solve.formula import part
-from ttcg_jax._solve.tracing import trace
 
 from ttcg_jax import methods, minimize, multistart
-from ttcg_jax._solve import compiled
-from ttcg_jax._solve.compiling.programs import Static, compile_once
+from ttcg_jax._solve.compiling import programs
 
 ZERO = np.zeros(3)
 QUICK = {"method": "prp", "gtol": 1e-8}
@@ -65,10 +63,15 @@ def test_an_array_that_is_changed_in_place(x64):
 
     def solve(centre):
         Model.data[:] = centre
-        return minimize(Model().loss, ZERO, method="prp").x
+        return minimize(Model().loss, ZERO, **QUICK).x
 
     with jax.enable_x64(x64):
         assert_follows(solve, [1.0, 2.0])
+
+
+def test_new_arrays_in_args_and_in_a_new_lambda():
+    assert_follows(lambda c: minimize(distance, ZERO, (ZERO + c,), **QUICK).x, [1.0, 2.0])
+    assert_follows(lambda c: minimize(lambda x: distance(x, ZERO + c), ZERO, **QUICK).x, [3.0, 4.0])
 
 
 def test_neither_a_function_nor_its_data_is_kept():
@@ -85,20 +88,74 @@ def test_neither_a_function_nor_its_data_is_kept():
     assert [reference() for reference in references] == [None] * 6
 
 
-def test_a_custom_rule_that_reads_what_changes():
-    centre = [0.0]
+def test_a_jitted_objective_is_traced_once_and_follows_its_args():
+    traces = []
 
-    @jax.custom_vjp
-    def flat(x):
-        return jnp.sum(x**2) - 2 * centre[0] * jnp.sum(x)
+    @jax.jit
+    def fun(x, centre):
+        traces.append(None)
+        return distance(x, centre)
 
-    flat.defvjp(lambda x: (flat(x), x), lambda x, cotangent: (2 * (x - centre[0]) * cotangent,))
+    assert_follows(lambda centre: minimize(fun, ZERO, (ZERO + centre,), **QUICK).x, [1.0, 2.0, 3.0])
+    assert len(traces) == 1
+
+
+def with_custom_vjp(read):
+    flat = jax.custom_vjp(lambda x: jnp.sum(x**2) - 2 * jnp.sum(read() * x))
+    flat.defvjp(lambda x: (flat(x), x), lambda x, cotangent: (2 * (x - read()) * cotangent,))
+    return flat
+
+
+def with_custom_jvp(read):
+    flat = jax.custom_jvp(lambda x: jnp.sum(x**2) - 2 * jnp.sum(read() * x))
+    flat.defjvps(lambda change, _, x: 2 * (x - read()) @ change)
+    return flat
+
+
+@pytest.mark.parametrize("make", [with_custom_vjp, with_custom_jvp])
+def test_a_custom_rule_that_reads_what_changes_or_is_a_new_closure(make):
+    centre = [ZERO]
+    fun = make(lambda: centre[0])
 
     def solve(value):
-        centre[0] = value
-        return minimize(flat, ZERO, **QUICK).x
+        centre[0] = ZERO + value
+        return minimize(fun, ZERO, **QUICK).x
+
+    def solve_anew(value):
+        data = ZERO + value
+        return minimize(make(lambda: data), ZERO, **QUICK).x
 
     assert_follows(solve, [1.0, 3.0])
+    assert_follows(solve_anew, [2.0, 5.0])
+
+
+@pytest.mark.skipif("jax_custom_vjp3" not in jax.config.values, reason="this JAX has one kind")
+def test_the_other_kind_of_custom_vjp():
+    def solve(centre):
+        return minimize(lambda x: jnp.sum(square(x - centre)), ZERO, **QUICK).x
+
+    before = jax.config.jax_custom_vjp3
+    jax.config.update("jax_custom_vjp3", not before)
+    try:
+        square = jax.custom_vjp(lambda x: x * x)
+        square.defvjp(lambda x: (x * x, 2 * x), lambda slope, cotangent: (slope * cotangent,))
+        assert_follows(solve, [1.0, 3.0])
+    finally:
+        jax.config.update("jax_custom_vjp3", before)
+
+
+def test_a_mutable_reference_is_read_as_it_stands():
+    centre = jax.new_ref(jnp.zeros(3))
+
+    def plain():
+        return minimize(lambda x: distance(x, centre[...]), ZERO, **QUICK).x
+
+    def after_writing(value, solve):
+        centre[...] = jnp.full(3, value)
+        return solve()
+
+    for solve in (plain, jax.jit(plain)):
+        assert_follows(functools.partial(after_writing, solve=solve), [1.0, 4.0])
 
 
 def test_a_new_function_on_the_host_at_each_call():
@@ -120,6 +177,7 @@ def test_a_preconditioner_and_a_rule_that_read_what_changes():
         ),
         "preconditioner": lambda v: v / now.diagonal,
         "max_iter": 200,
+        "gtol": 1e-6,
     }
 
     def iterations():
@@ -154,6 +212,16 @@ def test_derivatives_without_jit():
     assert_follows(slope, [1.5, 3.0])
 
 
+def test_a_solve_within_the_objective():
+    def halved(x):
+        return minimize(lambda y: distance(2 * y, x), ZERO, **QUICK).x
+
+    def solve(centre):
+        return minimize(lambda x: distance(halved(x), centre / 2), ZERO, **QUICK).x
+
+    assert_follows(solve, [1.0, 3.0])
+
+
 def test_an_integer_may_set_a_shape_and_another_is_only_data():
     def fun(x, rows, centre):
         return distance(x.reshape(rows, -1), centre)
@@ -170,6 +238,25 @@ def test_an_integer_that_is_an_index_compiles_nothing():
     assert_follows(solve, [1, 2, 4])
 
 
+@pytest.mark.parametrize(
+    ("formula", "integer"),
+    [(lambda k: 10**-k, 2), (lambda n: n**4 / 1e24, 10**6), (lambda n: len(str(n)) / 2, 123)],
+    ids=["a negative power", "beyond 64 bits", "its digits"],
+)
+def test_an_integer_in_args_is_pythons_whatever_ran_before(formula, integer):
+    def solve(fun, k):
+        return minimize(functools.partial(fun), ZERO, (k,), **QUICK).x
+
+    def fun(x, k):
+        return distance(x, formula(k))
+
+    assert_allclose(solve(fun, integer), formula(integer), atol=1e-6)
+    # These need their integer as a shape, and as one of JAX's arrays.
+    assert_allclose(solve(lambda x, rows: distance(x.reshape(rows, -1), 1), 3), 1)
+    assert_allclose(solve(lambda x, k: distance(x, k.astype(float)), 3), 3)
+    assert_allclose(solve(fun, integer), formula(integer), atol=1e-6)
+
+
 def test_args_may_choose_a_branch_a_mask_or_the_length_of_a_loop():
     def fun(x, weight, mask, repeats):
         x = lax.fori_loop(0, repeats, lambda _, x: x / 2, x)
@@ -181,6 +268,34 @@ def test_args_may_choose_a_branch_a_mask_or_the_length_of_a_loop():
     args = (1.0, np.array([True, False, True]), 2)
     assert jax.eval_shape(lambda: minimize(fun, ZERO, args, **QUICK)).fun.shape == ()
     assert jax.eval_shape(lambda: minimize(looped, np.zeros(5000), 2, **QUICK)).fun.shape == ()
+
+
+def test_an_objective_may_turn_on_64_bits_for_itself():
+    def fun(x):
+        with jax.enable_x64(True):
+            return distance(x.astype(jnp.float64) + 1e10, 1e10 + 0.25).astype(jnp.float32)
+
+    with jax.enable_x64(False):
+        x = minimize(fun, ZERO, method="prp", gtol=1e-4).x
+    assert x.dtype == np.float32
+    assert_allclose(x, 0.25, atol=1e-4)
+
+
+def test_a_continued_result_is_judged_again_when_its_bounds_or_args_change():
+    def fun(x, a):
+        """For a > 0 the minimum is at 0. For a < 0 that is a maximum, with the same f and g."""
+        return 1 + x**4 + 2 * a * x**2
+
+    def solve(x0, a, lower):
+        return minimize(fun, x0, a, bounds=(lower, np.inf))
+
+    on_its_bound = solve(2.0, 1.0, 0.5)
+    released = solve(on_its_bound, 1.0, -np.inf)
+    at_zero = solve(0.0, 1.0, -np.inf)
+    past_the_fork, pushed = solve(at_zero, -1.0, -np.inf), solve(at_zero, 1.0, 2.0)
+    results = on_its_bound, released, at_zero, past_the_fork, pushed
+    assert_allclose([abs(result.x) for result in results], [0.5, 0, 0, 1, 2], atol=1e-5)
+    assert all(result.success for result in results)
 
 
 def root(square):
@@ -212,62 +327,53 @@ def test_under_a_transfer_guard():
     assert_allclose(batch.results.x, 2, atol=1e-6)
 
 
-INNER_FUNCTIONS = {
-    "scan": lambda x, w, a: lax.scan(lambda c, r: (c * w + r * a, c), x, x, reverse=True)[1].sum(0),
-    "while": lambda x, w, a: lax.while_loop(lambda c: c[0] < 9 * w, lambda c: c + a + w, x),
-    "cond": lambda x, w, a: lax.cond(x[0] > 0, lambda: x * w + a, lambda: x),
-    "jit": lambda x, w, a: jax.jit(lambda x: x * w + a)(x),
-    "checkpoint": lambda x, w, a: jax.grad(jax.checkpoint(lambda x: jnp.sin(x * w + a).sum()))(x),
-    "linear solve": lambda x, w, a: jnp.linalg.solve(jnp.diag(a * w), x),
-    "iterative solve": lambda x, w, a: jax.grad(
-        lambda x: jax.scipy.sparse.linalg.cg(lambda v: w * a * v, x)[0] @ x
-    )(x),
-    "power": lambda x, w, a: x**w + a,
-    "unrolled": lambda x, w, a: sum(x * w + 0.25 for _ in range(200)),
-}
-
-
-@pytest.mark.parametrize("function", INNER_FUNCTIONS.values(), ids=INNER_FUNCTIONS)
-def test_a_formula_takes_the_data_out_of_inner_functions(function):
-    def formula(w, a):
-        return part(trace(lambda x: function(x, w, a), x), may_be_vmapped=True).formula
-
-    x, a = np.array([1.0, 2.0, 3.0]), np.array([3.0, 5.0, 7.0])
-    first, second = formula(1.5, a), formula(2.5, 2 * a)
-    assert first.structure is second.structure
-    assert_allclose(jax.jit(lambda f: f(x))(second), jax.jit(lambda: function(x, 2.5, 2 * a))())
-
-
-def test_formulas_that_differ_in_an_operation_a_parameter_or_a_wire_are_told_apart():
-    functions = [
-        lambda x: x - jnp.sin(x),
-        lambda x: jnp.sin(x) - x,
-        lambda x: x - jnp.cos(x),
-        lambda x: x**2,
-        lambda x: x**3,
-        lambda x: jnp.roll(x, 1),
-        lambda x: jnp.roll(x, 2),
-        # These stay whole, with their numbers.
-        jax.custom_batching.sequential_vmap(lambda x: 2 * x),
-        jax.custom_batching.sequential_vmap(lambda x: 4 * x),
+def through_inner_functions(data):
+    """`data`, by way of functions that each close over it."""
+    mean = lax.scan(lambda total, weight: (total + weight * data, None), 0 * data, np.ones(2) / 2)[
+        0
     ]
-    structures = {part(trace(f, ZERO), may_be_vmapped=True).formula.structure for f in functions}
-    assert len(structures) == len(functions)
+    chosen = lax.cond(data[0] > 0, lambda: data, lambda: mean)
+    solved = jax.scipy.sparse.linalg.cg(lambda v: v / data, jnp.ones(3))[0]
+    return (mean + chosen + solved + jax.checkpoint(lambda: data)()) / 4
 
 
-def test_the_other_drivers_trace_their_functions_at_each_call():
-    @compile_once
-    def twice(function, x):
-        return function(function(x, by="sum")[0], by="product")
-
-    def solve(value):
-        return twice(lambda x, by: x + value if by == "sum" else x * 1.0, ZERO)
+@pytest.mark.parametrize(
+    "through",
+    [through_inner_functions, lambda data: jax.jit(lambda: 2 * data)() / 2],
+    ids=["loops, branches and solves", "jit"],
+)
+def test_new_arrays_within_inner_functions(through):
+    def solve(centre):
+        data = jax.device_put(ZERO + centre)
+        return minimize(lambda x: distance(x, through(data)), ZERO, **QUICK).x
 
     assert_follows(solve, [1.0, 2.0])
 
 
+def test_new_numbers_in_a_long_unrolled_loop():
+    def solve(centre):
+        def fun(x):
+            return distance(functools.reduce(lambda y, _: y - centre / 300, range(300), x), 0.0)
+
+        return minimize(fun, ZERO, **QUICK).x
+
+    assert_follows(solve, [1.0, 2.0])
+
+
+def variant(a, operation=jnp.sin, is_swapped=False, reverse=False, step=1.0):
+    left, right = (operation(a), a) if is_swapped else (a, operation(a))
+    total = lax.scan(lambda total, _: (total + step, None), 0.0, length=2)[0]
+    return lax.cumsum(left - right, reverse=reverse) + total
+
+
+def test_objectives_that_differ_in_an_operation_a_wire_a_parameter_or_an_inner_number():
+    changes = {}, {"operation": jnp.cos}, {"is_swapped": True}, {"reverse": True}, {"step": 2.0}
+    for change in changes:
+        centre = functools.partial(variant, np.array([1.0, 2.0, 4.0]), **change)
+        x = minimize(lambda x, centre=centre: distance(x, centre()), ZERO, **QUICK).x
+        assert_allclose(x, centre(), atol=1e-6)
+
+
 def test_the_cache_is_bounded():
-    identity = compile_once(lambda static, x: x)
-    for number in range(compiled.MOST_PROGRAMS + 1):
-        jax.eval_shape(lambda x, number=number: identity(Static(number), x), ZERO)
-    assert compiled.kept.cache_info().currsize == compiled.MOST_PROGRAMS
+    assert programs.kept.cache_info().maxsize == programs.MOST_PROGRAMS
+    assert minimize(distance, ZERO, 1.0, **QUICK).success and programs.kept.cache_info().currsize

@@ -10,6 +10,7 @@ import pytest
 
 import ttcg_jax
 from ttcg_jax import Status, minimize, multistart, sweep_sizes
+from ttcg_jax._batch import loops, schedule
 
 
 def chain(x):
@@ -56,7 +57,9 @@ def test_each_member_agrees_with_its_solo_run(batch_size):
     assert table.status[NAN] == "NOT_FINITE_AT_START"
 
 
-def test_stragglers_hold_up_nobody():
+def test_side_by_side_stragglers_hold_up_nobody(monkeypatch):
+    monkeypatch.setattr(schedule, "_is_on_a_cpu", lambda data: False)
+    monkeypatch.setattr(loops, "_TRIPS_A_TURN", 1)
     trips = []
 
     def counted(x):
@@ -147,7 +150,7 @@ def test_padding_enters_no_norm_and_no_period():
 
 
 def test_each_size_gets_memory_if_it_would_alone():
-    sizes = [3000, 20]
+    sizes = [3000, 30]
     out = sweep_sizes(bowl, padded(sizes, np.nan), sizes, gtol=1e-6)
     assert_like_solo_runs(out, sizes, gtol=1e-6)
 

@@ -241,9 +241,9 @@ def test_an_exception_of_the_objective_arrives_as_it_is(error, jac):
 def test_the_caps_hold():
     by_iterations = solve(options={"maxiter": 4})
     assert (by_iterations.status, by_iterations.nit) == (1, 4)
-    for jac in (rosen_der, None):
-        by_calls = solve(jac=jac, options={"maxfun": 20})
-        assert by_calls.status == 1 and 13 < by_calls.nfev <= 20
+    for jac, cap in ((rosen_der, 20), (None, 60)):
+        by_calls = solve(jac=jac, options={"maxfun": cap})
+        assert by_calls.status == 1 and cap - 7 < by_calls.nfev <= cap
         assert by_calls.fun == rosen(by_calls.x) < rosen(START)
 
 

@@ -34,15 +34,17 @@ def collectives(text):
 
 
 def in_a_trip(text):
-    """The solver loop's body with its branches; not its inner loops, which hold the rare work."""
+    """The descent, which opens each round; not its own inner loops, which hold the rare work."""
 
     def instructions(name):
         own = text.split(f"\n{name} ")[1].split("\n}\n")[0]
         listed = re.findall(r"(?:branch_computations={|(?:true|false)_computation=)([^}=]*)", own)
         return own + "".join(map(instructions, re.findall(r"%[\w.]+", " ".join(listed))))
 
-    bodies = re.findall(r" while\(.*body=(%[\w.]+)", instructions("ENTRY"))
-    return max(map(instructions, bodies), key=len)
+    def first_loop(name):
+        return re.search(r" while\(.*body=(%[\w.]+)", instructions(name))[1]
+
+    return instructions(first_loop(first_loop("ENTRY")))
 
 
 def sharded_x(mesh, leaves, **options):

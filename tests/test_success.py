@@ -29,7 +29,7 @@ def test_certified_fits(dtype, least, most_false):
     assert list(wrong.values()).count("false_success") <= most_false, wrong
 
 
-@pytest.mark.parametrize("name", ["Misra1a", "Eckerle4"])
+@pytest.mark.parametrize("name", ["Misra1a", "Rat42"])
 def test_certified_fits_through_scipy_and_in_a_batch(name):
     fit = nist.data_sets()[name]
     both = jax.jit(jax.value_and_grad(fit.squares))
@@ -104,9 +104,9 @@ def test_singular_minima_succeed_and_nothing_else_does(dtype, size, memory):
     ("name", "size", "dtype"),
     [
         ("ext_rosenbrock", 1200, "float32"),  # an interpolated value is far too low
-        ("quartc", 1200, "float32"),  # x is too coarse for any kick to be sized
-        ("ext_maratos", 1200, "float32"),  # a search fails after the kicks
-        ("diagonal3", 12, "float32"),  # a probe falls into a lower basin
+        ("quartc", 1200, "float32"),  # x is coarse beside the distance left
+        ("ext_maratos", 1200, "float32"),  # the last search fails
+        ("diagonal3", 12, "float32"),  # a lower basin is near
         ("ext_tridiagonal1", 12, "float64"),  # a singular zero, down at the rounding of x
     ],
 )
@@ -117,22 +117,22 @@ def test_a_minimum_that_is_awkward_to_check(name, size, dtype):
     assert np.max(np.abs(jax.grad(problem.fun)(np.asarray(res.x, float)))) < 0.05
 
 
-def test_a_variable_that_runs_onto_a_plateau_is_reported():
+def test_a_minimum_at_an_infinite_rate_is_a_success_at_a_moderate_one():
     t = jnp.linspace(1.0, 10.0, 20)
-    # These data fall, so the best rise is an instant one, at an infinite rate.
+    # These data fall, so the best rise is an instant one.
     res = minimize(
         lambda b: jnp.sum((b[0] * (1 - jnp.exp(-b[1] * t)) - 5 - 1 / t) ** 2), jnp.ones(2)
     )
     assert np.isclose(res.fun, 20 * jnp.var(1 / t), rtol=1e-6)
-    assert (res.status, res.success) == (Status.PLATEAU, False)
+    assert res.success and res.x[1] < 1000
 
 
-def test_a_valley_without_end_is_reported():
-    # From around this start, many solves slide to where three huge terms cancel to a parabola.
-    fit = nist.data_sets()["MGH17"]
-    starts = fit.starts[0] * (1 + 1e-3 * np.random.default_rng(0).standard_normal((64, 5)))
+def test_a_fit_that_runs_off_is_no_success():
+    # From around this start, the peak misses the data, and many solves widen it without end.
+    fit = nist.data_sets()["Eckerle4"]
+    starts = fit.starts[0] * (1 + 0.02 * np.random.default_rng(0).standard_normal((64, 3)))
     results = ttcg_jax.multistart(fit.squares, starts).results
-    ran_off = np.max(np.abs(results.x), axis=1) > 1e5
+    ran_off = np.max(np.abs(results.x), axis=1) > 1e7
     assert ran_off.sum() > 5
     assert np.mean(np.asarray(results.status)[ran_off] == Status.PLATEAU) > 0.7
 
@@ -152,6 +152,22 @@ def test_the_certified_values_fit_our_copy_of_the_data(group):
             np.testing.assert_allclose(fit.squares(fit.certified), fit.least, 1e-8, 1e-19)
 
 
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_products_are_counted_and_only_differences_cost_evaluations(is_exact):
+    @jax.custom_vjp
+    def opaque(x):
+        return x
+
+    opaque.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+
+    def bowl(x):
+        return jnp.sum(((x if is_exact else opaque(x)) - centres(x)) ** 2) + 1
+
+    res = minimize(bowl, centres(np.zeros(6)) + 1, max_iter=1)
+    assert res.nhev == 6 and (res.nfev < 6) == is_exact
+    assert minimize(bowl, np.zeros(6), gtol=1e-6).nhev == 0
+
+
 def test_a_tolerance_keeps_its_meaning():
     def tiny(x):
         return 1e-9 * jnp.sum((x - 1) ** 2)
@@ -160,7 +176,7 @@ def test_a_tolerance_keeps_its_meaning():
     np.testing.assert_allclose(minimize(tiny, np.zeros(3)).x, 1, atol=1e-6)
 
 
-def test_probes_obey_the_caps_and_the_bounds():
+def test_measurements_obey_the_caps_and_the_bounds():
     seen = []
 
     def fun(x):
@@ -171,7 +187,7 @@ def test_probes_obey_the_caps_and_the_bounds():
         seen.clear()
         res = minimize(fun, np.full(4, 0.2), bounds=(0.0, 1.0), max_evals=cap)
         jax.effects_barrier()
-        assert len(seen) == res.nfev <= cap
+        assert len(seen) == res.nfev and res.nfev + res.nhev <= cap
         assert np.min(seen) >= 0 and np.max(seen) <= 1
     assert res.success
 
@@ -189,18 +205,18 @@ def test_the_first_steps_do_not_depend_on_the_origin(origin):
     np.testing.assert_allclose(np.abs(res.x - np.array([0, origin, 0])), [5, 1, 2], atol=1e-5)
 
 
-@pytest.mark.parametrize("size", [2, 50])
-def test_x_scale_bounds_the_first_step(size):
+@pytest.mark.parametrize(("size", "method"), [(2, "ttcg"), (50, "ttcg"), (2, "al_bayati_sharif")])
+def test_x_scale_bounds_the_first_step(size, method):
     scale, seen = np.geomspace(1e-3, 1e2, size), []
 
     def fun(x):
         jax.debug.callback(lambda x: seen.append(np.array(x)), x)
         return jnp.sum((x / scale - 40) ** 2)
 
-    res = minimize(fun, np.zeros(size), x_scale=scale, gtol=1e-6)
+    res = minimize(fun, np.zeros(size), method=method, x_scale=scale, gtol=1e-6)
     jax.effects_barrier()
     assert np.max(np.abs(seen[1]) / scale) == pytest.approx(1)
-    assert res.success and res.nfev < 10
+    assert res.success and (res.nfev < 10 or method != "ttcg")
 
 
 @each_dtype

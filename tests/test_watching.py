@@ -49,12 +49,11 @@ def test_the_history_has_the_start_and_each_iteration(whole):
     assert history.grad_norm[-1] == result.grad_norm
 
 
-def test_the_callback_sees_each_iteration_and_true_values_unless_marked(whole):
-    result, seen = whole
+def test_the_callback_sees_each_iteration_and_true_values_unless_marked():
+    seen = []
+    result = watched(callback=seen.append, gtol=1e-6)
     for name in ("nit", "nfev", "fun", "grad_norm", "interpolated"):
-        # The last row goes on to take in the check.
-        column = [getattr(it, name) for it in seen]
-        assert_array_equal(column[:-1], getattr(result.history, name)[1:-1])
+        assert_array_equal([getattr(it, name) for it in seen], getattr(result.history, name)[1:])
     evaluated = [it for it in seen if not it.interpolated]
     assert 0 < len(evaluated) < len(seen)
     values, gradients = jax.vmap(jax.value_and_grad(valley))(np.array([it.x for it in evaluated]))

@@ -13,8 +13,8 @@ from ttcg_jax._core import manual_axes
 
 T = TypeVar("T")
 
-# XLA computes a stack of up to so many scalars in one kernel.
-_LONGEST_STACK = 8
+# On a CPU, XLA computes a stack of up to so many scalars in one kernel.
+_LONGEST_PIECE = 8
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
@@ -111,21 +111,29 @@ def rarely(is_needed: Array, update: Callable[[T], T], value: T) -> T:
     return lax.platform_dependent(value, cpu=on_cpu, default=update)
 
 
+@jax.jit
+def _stacked(scalars: list[Array]) -> Array:
+    def in_pieces(scalars: list[Array]) -> Array:
+        starts = range(0, len(scalars), _LONGEST_PIECE)
+        pieces = [jnp.stack(scalars[start : start + _LONGEST_PIECE]) for start in starts]
+        return jnp.concatenate(lax.optimization_barrier(pieces))
+
+    if len(scalars) <= _LONGEST_PIECE:
+        return jnp.stack(scalars)
+    return lax.platform_dependent(scalars, cpu=in_pieces, default=jnp.stack)
+
+
 def stacking(example: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Array]], T]]:
-    """To and from a list: the arrays of a tree like `example`, and its scalars in stacks."""
+    """To and from a list: the arrays of a tree like `example`, and its scalars stacked by dtype."""
     treedef: Any = jax.tree.structure(example)
     kinds: dict[Any, list[int]] = collections.defaultdict(list)
     for i, aval in enumerate(map(jax.typeof, jax.tree.leaves(example))):
         kinds[i if aval.shape else aval.dtype.name].append(i)
-    stacks = [
-        kind[start : start + _LONGEST_STACK]
-        for kind in kinds.values()
-        for start in range(0, len(kind), _LONGEST_STACK)
-    ]
+    stacks = list(kinds.values())
 
     def pack(tree: T) -> list[Array]:
         leaves = treedef.flatten_up_to(tree)
-        return [jnp.stack([leaves[i] for i in s]) if s[1:] else leaves[s[0]] for s in stacks]
+        return [_stacked([leaves[i] for i in s]) if s[1:] else leaves[s[0]] for s in stacks]
 
     def unpack(packed: list[Array]) -> T:
         found: dict[int, Array] = {}

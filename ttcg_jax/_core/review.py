@@ -17,7 +17,7 @@ from ttcg_jax._core.descent.state import ASTRAY, NEVER, UNBEGUN
 from ttcg_jax._core.floats import unit_for
 from ttcg_jax._core.metrics import Dense, Metric, new_metric
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import State
+from ttcg_jax._core.state import Outset, State
 from ttcg_jax._core.status import RUNNING, Status
 
 
@@ -77,7 +77,7 @@ def _unit(solver: Solver, state: State) -> Array:
 
 def site_of(solver: Solver, state: State) -> Site:
     descent, now, unit = state.descent, state.descent.scalars, _unit(solver, state)
-    x, scale = descent.best.x, now.heading.secant_step
+    x, scale, outset = descent.best.x, now.heading.secant_step, state.opening.outset
     reach = abs(x).map(jnp.maximum, solver.x_scale or 1)
     weights = descent.metric.diagonal(solver, x) * where(scale > 0, scale, now.bracket.step)
     return Site(
@@ -88,7 +88,7 @@ def site_of(solver: Solver, state: State) -> Site:
         box=box_of(solver, descent),
         weights=weights,
         has_weights=(scale > 0) & (unit == state.brief.unit),
-        reach=reach.map(jnp.maximum, state.opening.span or 0),
+        reach=reach.map(jnp.maximum, outset.span) if outset else reach,
         is_start=now.ending == UNBEGUN,
         goal=verdict.goal(solver, state) * unit,
         patience=10 + lax.div(now.nit, np.int32(10)),
@@ -113,10 +113,10 @@ def next_round(solver: Solver, state: State) -> State:
         if solver.memory == "full" and found.factor is None:
             newton = -(found.weights * site.free_g)  # a dense metric learns along its own axes only
         way = start.Way(measured, *select(judged.escapes, escape(site, found), (site.g, newton)))
-        if opening.span is not None:
+        if opening.outset is not None and found.own is not None:
             span = (found.weights * -site.g.dot(found.newton)).map(jnp.sqrt)
-            span = span.map(jnp.fmax, site.reach)
-            opening = opening._replace(span=select(is_first, span, opening.span))
+            outset = Outset(span.map(jnp.fmax, site.reach), found.own / site.unit)
+            opening = opening._replace(outset=select(is_first, outset, opening.outset))
 
     brief = state.brief._replace(
         unit=site.unit,

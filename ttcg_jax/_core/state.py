@@ -14,6 +14,13 @@ from ttcg_jax._core.status import RUNNING
 from ttcg_jax._core.vector import Vector
 
 
+class Outset(NamedTuple):
+    """What the measurement at the start showed of each variable."""
+
+    span: Vector  # a long move
+    own: Vector  # |Hᵢᵢ|
+
+
 class Opening(NamedTuple):
     """How things stood when this round set out."""
 
@@ -23,7 +30,7 @@ class Opening(NamedTuple):
     was_measured: Array
     escapes: Array  # from a saddle or a trap
     failures: Array  # of recent rounds
-    span: Vector | None  # a long move of each variable, if the start was measured
+    outset: Outset | None  # of the first round, if the start is measured
 
 
 class State(NamedTuple):
@@ -51,10 +58,12 @@ class State(NamedTuple):
 def first_state(solver: Solver, x: Vector, extra: Any) -> State:
     """The state before any evaluation. `extra` has the structure of `Evaluation.extra`."""
     unknown, no, zero = solver.scalar(np.inf), jnp.asarray(False), jnp.int32(0)
-    span = x.zeros() if solver.measuring and solver.measuring.at_start else None
+    outset = (
+        Outset(x.zeros(), x.zeros()) if solver.measuring and solver.measuring.at_start else None
+    )
     return State(
         start.at_point(solver, x, extra),
         start.first_brief(solver),
-        Opening(unknown, unknown, zero, no, no, zero, span),
+        Opening(unknown, unknown, zero, no, no, zero, outset),
         solver.measuring and new_measurement(solver, x),
     )

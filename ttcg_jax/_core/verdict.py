@@ -1,5 +1,6 @@
 """Whether a point is a minimum, by its measured curvature; and whether a solve is stuck."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,11 +10,12 @@ from jax import Array
 from ttcg_jax._core.control import first_of, where
 from ttcg_jax._core.curvature import Curvature, Site
 from ttcg_jax._core.descent import stopping
+from ttcg_jax._core.descent.noise import patience
 from ttcg_jax._core.descent.state import ASTRAY, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import State
+from ttcg_jax._core.state import Outset, State
 from ttcg_jax._core.status import RUNNING, Status
-from ttcg_jax._core.vector import reduce_together
+from ttcg_jax._core.vector import Vector, reduce_together
 
 # Shares of |f|. A round from fresh curvature may fail to get the first, or as much of the second
 # as f is seen to be noisy.
@@ -76,7 +78,8 @@ def judge(
 
     # A round that set out with all that can be known, and gained nothing, is the last.
     had_its_chance = opening.was_measured | (solver.measuring is None)
-    had_its_chance &= (now.ending != ASTRAY) | found.is_near
+    is_at_the_floor = found.is_near if solver.measuring else now.progress.wait >= patience(now)
+    had_its_chance &= (now.ending != ASTRAY) | is_at_the_floor
     # Negative curvature deserves a round of its own.
     had_its_chance = opening.escapes | (had_its_chance & jnp.logical_not(found.is_trapped))
     is_stuck = (is_idle & had_its_chance) | (failures > _MOST_FAILURES)
@@ -93,11 +96,11 @@ def judge(
 def _findings(
     solver: Solver, state: State, site: Site, found: Curvature, is_measured: Array
 ) -> Findings:
-    now, span, per_unit = state.descent.scalars, state.opening.span, 1 / site.unit
+    now, outset, per_unit = state.descent.scalars, state.opening.outset, 1 / site.unit
     size, blur = jnp.abs(now.best.value), site.x.only(site.free) * (2 * solver.layout.eps)
-    sizes, is_singular = {"inward": abs(found.inward)}, found.least < site.error**0.5
-    if span is not None and found.is_blank is not None:
-        sizes["flight"] = (abs(site.x) / span).only(found.is_blank.map(jnp.logical_or, is_singular))
+    sizes = {"inward": abs(found.inward)}
+    if outset is not None:
+        sizes["flight"] = (abs(site.x) / outset.span).only(_is_unfelt(outset, site, found))
     totals = reduce_together({"rounding": blur / found.weights * blur}, sizes)
     rounding = where(is_measured, totals["rounding"] * per_unit, 0)
     gain = where(is_measured, found.gain * per_unit, np.inf)
@@ -124,6 +127,15 @@ def _findings(
             otherwise=int(Status.CONVERGED),
         ),
     )
+
+
+def _is_unfelt(outset: Outset, site: Site, found: Curvature) -> Vector:
+    """Those that f no longer feels; or all, in a valley that is flat only since the solve began."""
+    assert found.own is not None
+    change = abs((found.own / site.unit / outset.own).map(jnp.log))
+    has_changed = change.only(change.map(jnp.isfinite)).max() > math.log(_FLIGHT)
+    is_in_a_new_valley = (found.least < site.error**0.5) & has_changed
+    return found.own.map(lambda own: (own == 0) | is_in_a_new_valley)
 
 
 def _why_stuck(solver: Solver, state: State, site: Site, found: Findings) -> Array:

@@ -89,7 +89,7 @@ class Hessian(NamedTuple):
             newton=shaped(-jnp.sum(axes * (slopes / damped)[None], 1), site.x).only(site.free),
             gain=jnp.maximum(jnp.sum(slopes * slopes / sizes), jnp.max(own_gains)) / 2,
             inward=shaped(jnp.where(is_seen & (own < 0), g / own, 0), site.x),
-            is_blank=shaped(~is_seen, site.x),
+            own=shaped(jnp.where(is_seen, jnp.abs(own), 0), site.x),
             weakest=shaped(jnp.sum(axes * blend[None], 1), site.x).only(site.free),
             least=jnp.sum(values * blend * blend),
         )

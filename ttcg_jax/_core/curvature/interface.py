@@ -56,7 +56,7 @@ class Curvature(NamedTuple):
     newton: Vector  # Newton's step, or as much of it as was found
     gain: Array  # what that step would gain
     inward: Vector  # −gᵢ/|Hᵢᵢ| where Hᵢᵢ < 0, however flat f is there; 0 elsewhere
-    is_blank: Vector | None  # the variables that show no curvature at all, if that is known
+    own: Vector | None  # |Hᵢᵢ|, if it is known; 0 where a variable shows no curvature at all
     weakest: Vector  # a direction of the least curvature, one unit long
     least: Array  # and that curvature
 

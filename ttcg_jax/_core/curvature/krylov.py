@@ -6,13 +6,14 @@ of a saddle, of which g may show nothing.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttcg_jax._core.control import select, where
+from ttcg_jax._core.control import once_if, select, where
 from ttcg_jax._core.curvature.interface import Curvature, Site
 from ttcg_jax._core.vector import Vector, at_random, reduce_together
 
@@ -64,11 +65,19 @@ class Krylov(NamedTuple):
     def taken(self, site: Site, product: Vector, count: Array) -> "Krylov":
         # A second derivative that is not finite tells nothing.
         product = product.only(product.map(jnp.isfinite)).only(site.free)
-        return lax.cond(
-            self.is_sampling,
-            lambda: self.sampled(site, product),
-            lambda: self._stepped(site, product),
-        )
+        now = self.surveyed(site, product)
+        now = now._if(self.is_sampling & ~now.is_sampling, lambda now: now._begun(site, product))
+        return now._if(~self.is_sampling, lambda now: now._stepped(site, product))
+
+    def surveyed(self, site: Site, product: Vector) -> "Krylov":
+        """After the product of a random probe, if one was due."""
+        now = self._if(self.is_sampling, lambda now: now._sampled(site, product))
+        ends_a_pass = lax.rem(now.tally.probes, np.int32(PROBES_A_PASS)) == 0
+        return now._if(self.is_sampling & ends_a_pass, lambda now: now._corrected(site))
+
+    def _if(self, is_due: Array, phase: Callable[["Krylov"], "Krylov"]) -> "Krylov":
+        """Each phase works in place, so that they share their temporary vectors."""
+        return once_if(is_due, lambda now: (phase(now),), self)[0]
 
     def _weights(self, site: Site) -> Vector:
         first = select(site.has_weights, site.weights, site.x.zeros() + 1)
@@ -78,53 +87,61 @@ class Krylov(NamedTuple):
         units = self._weights(site).map(jnp.sqrt)
         return (at_random(site.x, self.tally.probes) * units).only(site.free)
 
-    def sampled(self, site: Site, product: Vector) -> "Krylov":
-        v, weights, probes = self._random(site), self._weights(site), self.tally.probes + 1
-        place = lax.rem(probes, np.int32(PROBES_A_PASS))
+    def _sampled(self, site: Site, product: Vector) -> "Krylov":
+        v, weights, probes = self._random(site), self._weights(site), self.tally.probes
         ratios = (weights * product / v).only(v.map(jnp.not_equal, 0))
         sums, sizes = select(
-            place == 1,
+            lax.rem(probes, np.int32(PROBES_A_PASS)) == 0,
             (ratios, abs(ratios)),
             (self.p + ratios, self.r.map(jnp.maximum, abs(ratios))),
         )
+        tally = self.tally._replace(probes=probes + 1)
+        return self._replace(tally=tally, weights=weights, p=sums, r=sizes, d=v)
+
+    def _corrected(self, site: Site) -> "Krylov":
+        """After a pass: new weights, and whether they are good enough to begin with."""
+        sums, sizes = self.p, self.r
         # Only a variable that is coupled to no other gives the same ratio every time.
         is_concave = sums.map(lambda total, top: total < -0.97 * PROBES_A_PASS * top, sizes)
-
         is_seen = sizes.map(jnp.greater, float(np.finfo(sizes.dtype).tiny) / site.eps)
         logs = sizes.map(jnp.log).only(is_seen)
         found = reduce_together({"sum": logs, "count": (logs.zeros() + 1).only(is_seen)})
         typical = found["sum"] / jnp.maximum(found["count"], 1)
         off = (logs - typical).only(is_seen)
-        is_off = abs(off).map(jnp.greater, math.log(_OFF))
-        corrected = weights / (off.only(is_off) + typical).map(jnp.exp)
-        weights = corrected.map(
-            lambda new, old: jnp.where((place == 0) & (new < np.inf), new, old), weights
+
+        def corrected(weight: Array, off: Array, is_seen: Array, g: Array, reach: Array) -> Array:
+            new = weight / jnp.exp(jnp.where(jnp.abs(off) > math.log(_OFF), off, 0) + typical)
+            # Where f is linear in a variable, its slope holds over all its reach.
+            new = jnp.where(is_seen | (g == 0), new, jnp.maximum(new, reach / jnp.abs(g)))
+            return jnp.where(new < np.inf, new, weight)
+
+        is_last = abs(off).max() < math.log(_FAR_OFF)
+        is_last |= self.tally.probes >= PROBES_A_PASS * _MOST_PASSES
+        return self._replace(
+            tally=self.tally._replace(steps=where(is_last, 0, self.tally.steps)),
+            weights=self.weights.map(corrected, off, is_seen, site.free_g, site.reach),
+            is_concave=is_concave,
         )
 
-        # The last probe serves as the random start, at a size that competes with g.
-        springs, metric, g = _springs(site), _sprung(site, weights), site.free_g
-        v = v * (metric / weights).map(jnp.sqrt)
-        product += springs * v
+    def _begun(self, site: Site, product: Vector) -> "Krylov":
+        """The last probe serves as the random start, at a size that competes with g."""
+        metric, g = _sprung(site, self.weights), site.free_g
+        v = self.d * (metric / self.weights).map(jnp.sqrt)
+        product += _springs(site) * v
         terms = {"gg": metric * g * g, "gh": metric * product * g, "hh": metric * product * product}
-        found = reduce_together(terms | {"gv": g * v, "vh": v * product}, {"off": abs(off)})
+        found = reduce_together(terms | {"gv": g * v, "vh": v * product})
         size = jnp.sqrt(where(found["gg"] > 0, found["gg"], 1) / found["hh"]) / 2
         size = where(size < np.inf, size, 0)
         residual = found["gg"] + size * (2 * found["gh"] + size * found["hh"])
-        r = g + size * product
-        is_last = (found["off"] < math.log(_FAR_OFF)) | (probes >= PROBES_A_PASS * _MOST_PASSES)
-        begins = (place == 0) & is_last
         tally = self.tally._replace(
-            probes=probes,
-            steps=where(begins, 0, self.tally.steps),
-            is_complete=begins & ~(residual > 0),
+            is_complete=~(residual > 0),
             model=where(found["gg"] > 0, size * (found["gv"] + size * found["vh"] / 2), np.inf),
             residual=residual,
             first_residual=residual,
             length=residual,
         )
-        return Krylov(
-            tally, weights, is_concave, *select(begins, (size * v, r), (sums, sizes)), -(metric * r)
-        )
+        r = g + size * product
+        return self._replace(tally=tally, p=size * v, r=r, d=-(metric * r))
 
     def _stepped(self, site: Site, product: Vector) -> "Krylov":
         now, metric = self.tally, _sprung(site, self.weights)
@@ -159,7 +176,7 @@ class Krylov(NamedTuple):
             newton=select(has_step, self.p, -(metric * g)),
             gain=where(has_step, -now.model, by_diagonal),
             inward=-(self.weights * g).only(self.is_concave),
-            is_blank=None,
+            own=None,
             weakest=self.d * lax.rsqrt(now.length),
             least=now.curvature,
         )

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ttcg_jax._core.control import any_member, select_members, while_loop
+from ttcg_jax._core.control import any_member, while_loop
 from ttcg_jax._core.curvature import Site
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.layout import Layout
@@ -41,8 +41,7 @@ def units_at(site: Site, multiply: Callable[[Vector], Vector]) -> Vector:
 
     def sample(found: Krylov) -> tuple[Krylov]:
         product = multiply(found.probe(site))
-        after = found.sampled(site, product.only(product.map(jnp.isfinite)))
-        return (select_members(found.is_sampling, after, found),)
+        return (found.surveyed(site, product.only(product.map(jnp.isfinite))),)
 
     (found,) = while_loop(lambda found: any_member(found.is_sampling), sample, Krylov.new(site.x))
     return found.weights.map(jnp.sqrt)

@@ -129,6 +129,13 @@ def test_a_custom_rule_that_reads_what_changes_or_is_a_new_closure(make):
     assert_follows(solve_anew, [2.0, 5.0])
 
 
+def test_a_python_number_in_a_custom_rule_may_compile_but_is_never_stale():
+    centre = [0.0]
+    fun = with_custom_vjp(lambda: centre[0])
+    for centre[0] in (1.0, 3.0):
+        assert_allclose(minimize(fun, ZERO, **QUICK).x, centre[0], atol=1e-6)
+
+
 @pytest.mark.skipif("jax_custom_vjp3" not in jax.config.values, reason="this JAX has one kind")
 def test_the_other_kind_of_custom_vjp():
     def solve(centre):

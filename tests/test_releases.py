@@ -20,7 +20,11 @@ from ttcg_jax import Status, upgrade_state
 # runs learn other weights. That they begin from the saved ones is checked exactly.
 NEARER = dict.fromkeys([*OPTAX_RUNS, *SOLVES], 0.1) | {"large": 0.5}
 # The others go on to a tolerance, which compiles half as much.
-JUDGED = {(1, "converged"), (2, "small"), (2, "with_errors")}
+JUDGED = {(1, "small"), (1, "converged"), (2, "small"), (2, "with_errors")}
+# These reach the minimum, but not by their release's steps. With no tolerance, full memory no
+# longer interpolates; the float32 run was saved a few roundings from its end; and the last was
+# saved outside a search, where a descent begins again.
+ON_OTHER_STEPS = {(2, "small"), (2, "float32"), (2, "vmapped")}
 
 
 def distance(a, b):
@@ -121,9 +125,8 @@ def test_a_result_opens_and_its_solve_goes_on(version, name):
     go_on = functools.partial(solve.go_on, saved, gtol=gtol)
     if solve.saved_after is not None:
         assert np.all(saved.status == Status.MAX_ITER) and np.all(saved.nit == SAVED_AFTER)
-    # The float32 run was saved within a few roundings of its end.
-    if gtol is not None and name != "float32":
-        continued, later = go_on(FURTHER, gtol=0.0), read_later(version, "result", name)
+    if solve.saved_after is not None and (version, name) not in ON_OTHER_STEPS:
+        continued, later = go_on(FURTHER, gtol=gtol and 0.0), read_later(version, "result", name)
         assert np.all(continued.nit == SAVED_AFTER + FURTHER)
         assert distance(continued.x, later) < NEARER[name] * distance(saved.x, later)
     if name == "large":  # x, the gradient, the direction and the diagonal

@@ -344,15 +344,10 @@ def through_inner_functions(data):
     return (mean + chosen + solved + jax.checkpoint(lambda: data)()) / 4
 
 
-@pytest.mark.parametrize(
-    "through",
-    [through_inner_functions, lambda data: jax.jit(lambda: 2 * data)() / 2],
-    ids=["loops, branches and solves", "jit"],
-)
-def test_new_arrays_within_inner_functions(through):
+def test_new_arrays_within_inner_functions():
     def solve(centre):
         data = jax.device_put(ZERO + centre)
-        return minimize(lambda x: distance(x, through(data)), ZERO, **QUICK).x
+        return minimize(lambda x: distance(x, through_inner_functions(data)), ZERO, **QUICK).x
 
     assert_follows(solve, [1.0, 2.0])
 

@@ -53,7 +53,8 @@ def choose(shared: Task, members: Members, count: int, wishes: Wishes, is_plain:
     cost = cost_of(shared.objective.traced.recording.jaxpr)
     if _gains_from_vmap(shared, members, cost):
         return Schedule(min(most // threads, _CPU_WIDTH), threads, threads, wishes.mesh)
-    each = math.ceil(min(count * cost.operations / _OPERATIONS_A_PART, _MOST_PARTS_A_THREAD))
+    work = count * cost.operations if cost.is_bounded else math.inf
+    each = math.ceil(min(work / _OPERATIONS_A_PART, _MOST_PARTS_A_THREAD))
     parts = min(max(each, 1) * threads, count) if threads > 1 else 1
     return Schedule(1, threads, parts, wishes.mesh)
 

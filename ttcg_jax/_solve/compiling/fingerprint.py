@@ -5,6 +5,7 @@ stale program.
 """
 
 import contextlib
+import inspect
 import os
 import weakref
 from pathlib import Path
@@ -21,6 +22,7 @@ FOREIGN_RULE = "foreign rule"
 _JAX, _OURS = (
     f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[2])
 )
+_WRAPPERS = inspect.getfile(jax.custom_jvp.defjvps)
 _keys: "weakref.WeakKeyDictionary[Any, Key]" = weakref.WeakKeyDictionary()
 _features: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()
 
@@ -107,7 +109,9 @@ def _params_of(eqn: Any) -> dict[str, Any]:
 
 def _has_foreign_rule(eqn: Any) -> bool:
     if eqn.primitive.name == "custom_jvp_call":
-        return not _file_of(eqn.params.get("jvp_jaxpr_fun")).startswith(_JAX)
+        file = _file_of(eqn.params.get("jvp_jaxpr_fun"))
+        # `defjvps` wraps anyone's rules in a function of JAX's.
+        return not file.startswith(_JAX) or file == _WRAPPERS
     return eqn.primitive.name in ("custom_vjp_call", "call_hi_primitive")
 
 

@@ -60,12 +60,10 @@ def _of_equation(equation: Any) -> Cost:
     elif name == "conv_general_dilated":
         features = shapes[1][params["dimension_numbers"].rhs_spec[0]]
         operations = in_products = sizes[-1] * sizes[1] / max(_known(features), 1)
-    elif name in ("cholesky", "lu", "eigh", "svd", "qr", "triangular_solve"):
-        operations = (
-            max(sizes) * _known(shapes[0][-1])
-            if name != "triangular_solve"
-            else sizes[-1] * _known(shapes[0][-1])
-        )
+    elif name in ("cholesky", "lu", "eigh", "svd", "qr"):
+        operations = max(sizes) * _known(shapes[0][-1])
+    elif name == "triangular_solve":
+        operations = sizes[-1] * _known(shapes[0][-1])
     elif name in ("fft", "sort"):
         operations *= 20
     return Cost(operations, in_products, sizes[-1], 1, name not in _UNBOUNDED)

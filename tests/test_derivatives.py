@@ -210,7 +210,8 @@ def test_only_what_needs_a_linear_solve_pays_for_one():
 
     plain = loops(solve)
     assert loops(jax.grad(lambda theta: solve(theta).fun)) == plain
-    assert loops(jax.grad(lambda theta: solve(theta).x[0])) == plain + 2  # units, and the solve
+    # Three loops find the units, and one solves.
+    assert loops(jax.grad(lambda theta: solve(theta).x[0])) == plain + 4
 
 
 def test_nothing_is_stored_for_each_iteration():

@@ -10,11 +10,7 @@ from jax.scipy.special import gammaln
 
 from ttcg_jax import Status, minimize, multistart
 
-
-@pytest.fixture(autouse=True)
-def as_users_write():
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
+pytestmark = [pytest.mark.fits, pytest.mark.usefixtures("as_users_write")]
 
 
 def by_scipy(compiled, start, *data, method="L-BFGS-B", **options):

@@ -1,5 +1,6 @@
 """The whole suite runs in 64-bit mode, under JAX's strict rules of promotion."""
 
+import gc
 import os
 
 import jax
@@ -16,6 +17,9 @@ os.environ.setdefault("XLA_FLAGS", flags)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes many objects and little garbage.
+gc.set_threshold(50_000, 20, 20)
 
 settings.register_profile(
     "seeded",

@@ -118,7 +118,8 @@ def test_derivatives_pass_through_a_batch(batch_size):
         def fun(x, theta):
             return jnp.sum(x**2 - scale * theta * x)
 
-        out = multistart(fun, starts, theta, batched_args=True, method="fr", batch_size=batch_size)
+        options = {"method": "fr", "gtol": 1e-9, "batch_size": batch_size}
+        out = multistart(fun, starts, theta, batched_args=True, **options)
         return out.results.x[1:].sum(), out.results.x[0]
 
     theta, starts = np.arange(6.0).reshape(3, 2), np.ones((3, 2))
@@ -163,7 +164,7 @@ def test_padding_stays_put_under_a_careless_gradient_preconditioner_and_bounds(j
 
     x0 = padded([2, 4], -7.0)
     options = {"jac": jac, "bounds": (1, 5), "preconditioner": lambda v: v + v.mean()}
-    results = sweep_sizes(fun, x0, [2, 4], method="fr", **options).results
+    results = sweep_sizes(fun, x0, [2, 4], method="fr", gtol=1e-6, **options).results
     assert results.success.all()
     np.testing.assert_allclose(results.x, [[1.5, 1.5, -7, -7], [1.5] * 4], atol=1e-5)
 

@@ -38,7 +38,7 @@ def test_forward_mode_for_an_argument_without_jit():
 def test_reverse_mode_for_closed_over_floats_and_integers_under_vmap():
     @jax.jit
     def solution(theta, power):
-        return minimize(lambda x: power.astype(float) * bowl(x, theta), ZERO, **QUICK).x
+        return minimize(lambda x: power.astype(float) * bowl(x, theta), ZERO, gtol=1e-8, **QUICK).x
 
     jacobians = jax.vmap(jax.jacrev(solution))(np.stack([THETA, -THETA]), np.array([1, 3]))
     assert_allclose(jacobians, [np.eye(3) / 2] * 2, atol=1e-12)

@@ -16,7 +16,7 @@ from ttcg_jax._solve.results.uncertainty import Flaw, invert
 ROOT = np.random.default_rng(0).standard_normal((3, 3))
 MATRIX = ROOT @ ROOT.T + np.eye(3)
 ZERO = np.zeros(3)
-QUICK = {"method": "prp", "hess_inv": True}
+QUICK = {"method": "prp", "gtol": 1e-7, "hess_inv": True}
 
 # Misra1a, of NIST's Statistical Reference Datasets: D. Misra's dental research data (1978).
 PRESSURE = [77.6, 114.9, 141.1, 190.8, 239.9, 289.0, 332.8, 378.4, 434.8, 477.3, 536.8, 593.1]
@@ -101,7 +101,9 @@ def test_each_member_of_a_batch_has_its_own_errors_or_its_reason():
 
 
 def test_the_floor_of_a_curved_valley_is_singular():
-    result = minimize(lambda x: (x[0] * x[1] - 2) ** 2, np.array([3.0, 1.0]), gtol=1e-5, **QUICK)
+    result = minimize(
+        lambda x: (x[0] * x[1] - 2) ** 2, np.array([3.0, 1.0]), **QUICK | {"gtol": 1e-5}
+    )
     assert result.success
     assert np.isnan(result.stderr).all()
     assert "singular" in result.message

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from ttcg_jax import Status, minimize, multistart
 
-pytestmark = [pytest.mark.fits, pytest.mark.usefixtures("as_users_write")]
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("as_users_write")]
 
 
 def by_scipy(compiled, start, *data, method="L-BFGS-B", **options):

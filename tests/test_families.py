@@ -8,7 +8,7 @@ from benchmarks.problems.families import FAMILIES
 from benchmarks.problems.referee import SLACK, Referee
 from ttcg_jax import minimize
 
-pytestmark = [pytest.mark.fits, pytest.mark.usefixtures("as_users_write")]
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("as_users_write")]
 NAMES = ["regression_12", "poisson_12", "peaks_9", "decays_8", "mixture_9", "smoother_300"]
 
 

@@ -12,6 +12,8 @@ from jax.lax import stop_gradient
 import ttcg_jax
 from ttcg_jax import Status, line_searches, methods
 
+pytestmark = pytest.mark.thorough
+
 # Objectives on which no solve can succeed, with their starts and the default's status.
 HOPELESS = {
     "falling line": (lambda x: x[0], [0], Status.UNBOUNDED),

@@ -39,17 +39,15 @@ def test_it_takes_pytrees_and_complex_leaves():
 
 def test_it_keeps_to_bounds():
     upper = np.where(np.arange(N) % 3, np.inf, 0.9)
-    full, pairs = (
-        minimize(narrow, np.zeros(N), method=m, bounds=(None, upper))
-        for m in (FULL, methods.ttcg(9))
-    )
+    full = minimize(narrow, np.zeros(N), method=FULL, bounds=(None, upper))
+    pairs = minimize(narrow, np.zeros(N), method=methods.ttcg(9), bounds=(None, upper), gtol=1e-6)
     assert full.success and np.all(full.x <= upper) and np.any(full.x == upper)
     assert np.isclose(full.fun, pairs.fun, rtol=1e-7)
 
 
 def test_it_runs_in_batches_and_goes_on_from_a_result():
     starts = np.linspace(-1, 2, 3 * N).reshape(3, N)
-    assert ttcg_jax.multistart(narrow, starts, method=FULL).results.success.all()
+    assert ttcg_jax.multistart(narrow, starts, method=FULL, gtol=1e-6).results.success.all()
     begun, whole = (minimize(narrow, starts[0], method=FULL, max_iter=k) for k in (10, 15))
     np.testing.assert_allclose(
         minimize(narrow, begun, method=FULL, max_iter=5).x, whole.x, atol=1e-6

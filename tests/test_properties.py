@@ -128,7 +128,9 @@ def keep(iterate):
 def test_accepted_steps_meet_their_conditions(name, seed):
     (start, c), (search, conditions) = generate(seed), CONDITIONS[name]
     PATH[:] = [start]
-    res = ttcg_jax.minimize(objective, start, (c,), "tt_prp", search, max_iter=8, callback=keep)
+    res = ttcg_jax.minimize(
+        objective, start, (c,), "tt_prp", search, gtol=1e-6, max_iter=8, callback=keep
+    )
     assert len(PATH) == res.nit + 1 > 3
     points = [jax.tree.map(np.asarray, value_and_grad(x, c)) for x in PATH]
     for k in range(len(PATH) - 1 - bool(res.success)):
@@ -145,7 +147,7 @@ def test_al_bayati_and_sharif_try_a_step_of_one_in_every_search():
 
     iterates = []
     steepest = {"method": "al_bayati_sharif", "restart": ttcg_jax.restarts.periodic(1)}
-    ttcg_jax.minimize(noted, start, **steepest, max_iter=5, callback=iterates.append)
+    ttcg_jax.minimize(noted, start, **steepest, gtol=1e-9, max_iter=5, callback=iterates.append)
     jax.effects_barrier()
     assert len(iterates) == 5
     for iterate in iterates[:-1]:
@@ -210,7 +212,9 @@ def test_the_diagonal_is_learned_where_there_is_one_and_not_elsewhere():
 
     def cost_ratio(matrix):
         solve = functools.partial(ttcg_jax.minimize, quadratic, np.zeros(200), (matrix, b))
-        runs = [solve(methods.ttcg(0), preconditioner=p) for p in ("diagonal", "identity")]
+        runs = [
+            solve(methods.ttcg(0), gtol=1e-6, preconditioner=p) for p in ("diagonal", "identity")
+        ]
         assert all(res.success for res in runs)
         return int(runs[0].nfev) / int(runs[1].nfev)
 
@@ -222,7 +226,10 @@ def test_a_diagonal_learned_from_smooth_modes_is_dropped():
     def chain(u):
         return 500 * jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) + jnp.mean(jnp.exp(u))
 
-    runs = [ttcg_jax.minimize(chain, np.zeros(1000), preconditioner=p) for p in (None, "identity")]
+    runs = [
+        ttcg_jax.minimize(chain, np.zeros(1000), gtol=1e-6, preconditioner=p)
+        for p in (None, "identity")
+    ]
     assert all(res.success for res in runs)
     assert int(runs[0].nfev) < 1.5 * int(runs[1].nfev)
 

@@ -15,6 +15,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ttcg_jax import methods, minimize, multistart, sweep
 
+pytestmark = pytest.mark.thorough
+
 DEVICES = 4
 KINDS = ["Auto", "Explicit"]
 COLLECTIVE = r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
@@ -89,7 +91,9 @@ def sharded_batch(mesh):
 
 def uneven_sweep(mesh):
     grid = {"c2": [0.01, 0.3, 0.9], "threshold": [0.2, 2]}
-    run = functools.partial(sweep, chain, np.zeros(3), method="prp", grid=grid, max_iter=6)
+    run = functools.partial(
+        sweep, chain, np.zeros(3), method="prp", grid=grid, gtol=1e-6, max_iter=6
+    )
     return [run(mesh=m).results.fun.tolist() for m in (mesh, None)]
 
 

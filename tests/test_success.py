@@ -13,10 +13,10 @@ import ttcg_jax
 from benchmarks.problems import nist
 from ttcg_jax import Status, methods, minimize
 
+pytestmark = pytest.mark.thorough
 each_dtype = pytest.mark.parametrize("dtype", ["float64", "float32"])
 
 
-@pytest.mark.fits
 @pytest.mark.parametrize(("dtype", "least", "most_false"), [("float64", 27, 0), ("float32", 24, 1)])
 def test_certified_fits(dtype, least, most_false):
     verdicts = {}

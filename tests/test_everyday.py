@@ -108,9 +108,10 @@ def test_counts_with_no_overdispersion_reach_poissons_likelihood():
     for seed in range(4):
         counts = np.random.default_rng(seed).binomial(12, 0.4, 200).astype(float)
         res = minimize(negative_binomial, np.zeros(2), (counts,))
-        # So far out, the rounding in gammaln can pass for the curvature of a saddle.
+        # So far out, the rounding in gammaln shows in f, and can pass for a saddle's curvature.
         assert int(res.status) in (Status.CONVERGED, Status.PLATEAU)
-        assert abs(res.fun - np.sum(counts.mean() - counts * np.log(counts.mean()))) < 5e-3
+        assert abs(res.fun - np.sum(counts.mean() - counts * np.log(counts.mean()))) < 0.1
+        assert -40 < res.x[1] < -8 and abs(res.x[0] - np.log(counts.mean())) < 0.02
 
 
 def test_a_linear_fit_that_ends_far_away_has_not_run_off():

@@ -21,10 +21,7 @@ def timed(call: Callable[[], T]) -> tuple[T, float]:
 
 def best_time(call: Callable[[], object], *, repeats: int = 5, patience: float = 0.2) -> float:
     """The shortest of ``repeats`` calls, or of fewer once ``patience`` seconds are spent."""
-    times = [timed(call)[1]]
-    while len(times) < repeats and sum(times) < patience:
-        times.append(timed(call)[1])
-    return min(times)
+    return in_turns({"call": call}, rounds=repeats, patience=patience)["call"][1]
 
 
 def in_turns(

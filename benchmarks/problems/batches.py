@@ -11,6 +11,8 @@ from benchmarks.problems import andrei
 from benchmarks.problems.rosenbrock import chained_rosenbrock, standard_start
 
 SPREAD = 0.5
+# The size and steepness of a chained Rosenbrock valley that takes a few dozen gradients.
+VALLEY_SIZE, GENTLE = 10, 0.3
 
 
 class Batch(NamedTuple):
@@ -28,6 +30,10 @@ def _scattered(x0: jax.Array, count: int) -> jax.Array:
 
 def chain_starts(count: int) -> Batch:
     return Batch(chained_rosenbrock, _scattered(standard_start(12), count))
+
+
+def valley_starts(count: int) -> np.ndarray:
+    return 0.5 + 0.1 * np.random.default_rng(0).standard_normal((count, VALLEY_SIZE))
 
 
 def andrei_starts(name: str, n: int, count: int) -> Batch:

@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import ttcg_jax
 from benchmarks import workers
+from benchmarks.problems.batches import GENTLE, VALLEY_SIZE, valley_starts
 from benchmarks.problems.rosenbrock import chained_rosenbrock
 from benchmarks.protocol import gradients_of
 from benchmarks.records import Records, Row
@@ -15,15 +15,15 @@ from benchmarks.report import Findings, figure, table
 from benchmarks.settings import Settings
 from benchmarks.timing import best_time
 
-N, STEEPNESS = 10, 0.3
 COUNTS, QUICK_COUNTS = (10_000, 100_000), (100,)
 REPEAT_SECONDS = 2.0
 MIB = 2**20
 
 METHOD = (
-    f"Plain calls on a chained Rosenbrock valley of {N} variables and steepness {STEEPNESS:g}. "
-    "Each row has a new process. Its peak is the most resident memory up to the end of the first "
-    "call, so it includes Python, JAX and the compiler, which are the same in every row."
+    f"Plain calls on a chained Rosenbrock valley of {VALLEY_SIZE} variables and steepness "
+    f"{GENTLE:g}. Each row has a new process. Its peak is the most resident memory up to the end "
+    "of the first call, so it includes Python, JAX and the compiler, which are the same in every "
+    "row."
 )
 
 
@@ -35,10 +35,10 @@ def _peak_mib() -> float | None:
 
 
 def _measure(count: int) -> Row:
-    starts = jax.device_put(0.5 + 0.1 * np.random.default_rng(0).standard_normal((count, N)))
+    starts = jax.device_put(valley_starts(count))
 
     def solve() -> ttcg_jax.Result:
-        return ttcg_jax.multistart(chained_rosenbrock, starts, STEEPNESS).results
+        return ttcg_jax.multistart(chained_rosenbrock, starts, GENTLE).results
 
     results = jax.block_until_ready(solve())
     peak = _peak_mib()

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import ttcg_jax
+from benchmarks.problems.batches import GENTLE, VALLEY_SIZE, valley_starts
 from benchmarks.problems.rosenbrock import chained_rosenbrock
 from benchmarks.protocol import gradients_of
 from benchmarks.records import Records, Row
@@ -14,17 +15,15 @@ from benchmarks.settings import Settings
 from benchmarks.solvers.schedules import SCHEDULES, scheduled
 from benchmarks.timing import in_turns
 
-N = 10
 STARTS, QUICK_STARTS = 4096, 200
 SLOW_ONE_IN = 100
-GENTLE, STEEP = 0.3, 1.5e5
+STEEP = 1.5e5
 MULTISTART = "multistart"
 
 
 def _measure(count: int) -> Iterator[Row]:
-    starts = 0.5 + 0.1 * np.random.default_rng(0).standard_normal((count, N))
     is_slow = np.arange(count) % SLOW_ONE_IN == 0
-    members = jax.device_put((starts, np.where(is_slow, STEEP, GENTLE)))
+    members = jax.device_put((valley_starts(count), np.where(is_slow, STEEP, GENTLE)))
 
     def multistart() -> ttcg_jax.Result:
         return ttcg_jax.multistart(chained_rosenbrock, *members, batched_args=True).results
@@ -60,9 +59,10 @@ def run(settings: Settings) -> Findings:
     seconds = {row["schedule"]: row["seconds"] for row in records.rows}
     speed_up = min(map(seconds.get, SCHEDULES)) / seconds[MULTISTART] if seconds else None
     method = (
-        f"A chained Rosenbrock valley of {N} variables and steepness {GENTLE:g}, with no "
-        f"tolerance. One member in {SLOW_ONE_IN} has steepness {STEEP:g}. `multistart` is a plain "
-        "call, with a thread on each core. The others are `minimize` in one compiled program."
+        f"A chained Rosenbrock valley of {VALLEY_SIZE} variables and steepness {GENTLE:g}, "
+        f"with no tolerance. One member in {SLOW_ONE_IN} has steepness {STEEP:g}. `multistart` is "
+        "a plain call, with a thread on each core. The others are `minimize` in one compiled "
+        "program."
     )
     return Findings(
         "Stragglers",

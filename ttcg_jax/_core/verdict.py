@@ -10,7 +10,7 @@ from jax import Array
 from ttcg_jax._core.control import first_of, where
 from ttcg_jax._core.curvature import Curvature, Site
 from ttcg_jax._core.descent import stopping
-from ttcg_jax._core.descent.noise import patience
+from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.state import ASTRAY, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import Outset, State
@@ -78,7 +78,7 @@ def judge(
 
     # A round that set out with all that can be known, and gained nothing, is the last.
     had_its_chance = opening.was_measured | (solver.measuring is None)
-    is_at_the_floor = found.is_near if solver.measuring else now.progress.wait >= patience(now)
+    is_at_the_floor = found.is_near if solver.measuring else is_out_of_patience(now)
     had_its_chance &= (now.ending != ASTRAY) | is_at_the_floor
     # Negative curvature deserves a round of its own.
     had_its_chance = opening.escapes | (had_its_chance & jnp.logical_not(found.is_trapped))

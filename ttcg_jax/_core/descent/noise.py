@@ -92,16 +92,20 @@ def progress(brief: Brief, now: Scalars, seen: Reading, sample: Sample) -> Progr
         wait=where(
             has_gained,
             0,
-            before.wait + where(is_lost, lax.div(patience(now), np.int32(_LOST_STEPS)), 1),
+            before.wait + where(is_lost, lax.div(_patience(now), np.int32(_LOST_STEPS)), 1),
         ),
         noise=sample.learned_noise,
         promise=where(curves, promise, before.promise),
     )
 
 
-def patience(now: Scalars) -> Array:
+def _patience(now: Scalars) -> Array:
     """The evaluations without gain that end a descent."""
     return 200 + now.nit
+
+
+def is_out_of_patience(now: Scalars) -> Array:
+    return now.progress.wait >= _patience(now)
 
 
 def faded(progress: Progress, has_stepped: Array) -> Progress:

@@ -81,7 +81,6 @@ def _interpolated(
     farther = interpolation.power_law_fraction(probe, slope)
     leaps = is_first & (farther > 0)
     bracket = step.bracket._replace(step=where(leaps, farther * probe.step, step.bracket.step))
-    step = step._replace(bracket=bracket)
 
     jumps = is_usable & secant.trusted
     jumps &= ~stopping.may_pass(solver, brief, now, seen, secant.gradient_ratio)
@@ -99,6 +98,7 @@ def _interpolated(
         change=where(jumps, secant.value, probe.value),
         products=interpolation.products_at(t, seen.products),
         kept=seen.kept and interpolation.kept_products_at(t, seen.kept),
+        bracket=bracket,
         has_failed=step.has_failed | (is_misled & (bracket.low.step == 0)),
         is_interpolated=jumps,
         errors=(where(jumps, secant.value_error, 0), where(jumps, secant.gradient_error, 0)),

@@ -8,7 +8,7 @@ from jax import Array
 
 from ttcg_jax._core.control import first_of, where
 from ttcg_jax._core.descent.direction import Step
-from ttcg_jax._core.descent.noise import Sample, patience
+from ttcg_jax._core.descent.noise import Sample, is_out_of_patience
 from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import ASTRAY, SETTLED, SPENT, STALLED, Brief, Scalars
 from ttcg_jax._core.method.search import longest_step
@@ -106,7 +106,7 @@ def concluded(
 ) -> Scalars:
     """`now`, with any ending or status that the trip from `before` has earned."""
     limits, is_taken, origin = solver.limits, step.is_taken, now.origin
-    is_stuck = step.has_failed | (before.is_searching & (now.progress.wait >= patience(now)))
+    is_stuck = step.has_failed | (before.is_searching & is_out_of_patience(now))
     tiny = float(np.finfo(solver.dtype).tiny) / solver.eps
     endings = [
         (is_stuck, where(origin.interpolated, np.int32(ASTRAY), np.int32(STALLED))),

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -143,7 +143,7 @@ def _with_numbers_as_inputs(jaxpr: Any) -> tuple[Any, dict[str, Any], tuple[Any,
     )
 
 
-def is_function(node: Any) -> bool:
+def is_function(node: Any) -> TypeGuard[Traced]:
     return type(node) is Traced
 
 

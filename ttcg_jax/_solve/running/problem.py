@@ -19,7 +19,7 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
 from ttcg_jax._solve.compiling.objective import Objective
-from ttcg_jax._solve.compiling.tracing import Traced, trace
+from ttcg_jax._solve.compiling.tracing import is_function, trace
 from ttcg_jax._solve.running import choices
 from ttcg_jax._solve.running.cost import Cost, cost_of, total
 
@@ -58,7 +58,7 @@ def prepare(
         solver = with_measuring(solver, cost, is_exact=product is not None, is_call=is_call)
     outputs = jax.tree.map(jnp.zeros_like, shapes)
     state = first_state(solver, x, outputs._replace(value=outputs.value + jnp.inf))
-    if isinstance(options.preconditioner, Traced):
+    if is_function(options.preconditioner):
         cost = total([cost, cost_of(options.preconditioner.recording.jaxpr)])
     if isinstance(layout.size, int):
         vectors = 10 + 2 * (layout.size if solver.memory == "full" else int(solver.memory))

@@ -63,7 +63,7 @@ def test_arguments_reach_an_objective_that_returns_its_gradient_and_overwrites_x
 @pytest.mark.parametrize("options", [{}, {"eps": 1e-6}, {"finite_diff_rel_step": 1e-6}])
 def test_differences_stand_in_for_a_missing_gradient(options):
     points = []
-    result = solve(recording(rosen, points), jac=None, tol=1e-6, options=options)
+    result = solve(recording(rosen, points), jac=None, options=options)
     assert result.success and result.nfev == len(points) >= 7 * result.njev
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
     if options:
@@ -241,9 +241,9 @@ def test_an_exception_of_the_objective_arrives_as_it_is(error, jac):
 def test_the_caps_hold():
     by_iterations = solve(options={"maxiter": 4})
     assert (by_iterations.status, by_iterations.nit) == (1, 4)
-    for jac, cap in ((rosen_der, 20), (None, 60)):
-        by_calls = solve(jac=jac, options={"maxfun": cap})
-        assert by_calls.status == 1 and cap - 7 < by_calls.nfev <= cap
+    for jac in (rosen_der, None):
+        by_calls = solve(jac=jac, options={"maxfun": 20})
+        assert by_calls.status == 1 and 13 < by_calls.nfev <= 20
         assert by_calls.fun == rosen(by_calls.x) < rosen(START)
 
 

@@ -26,7 +26,7 @@ def is_measured(solver: Solver, state: State) -> Any:
     now, measuring = state.descent.scalars, solver.measuring
     if measuring is None:
         return False
-    skips = (now.ending == UNBEGUN) & (not measuring.at_start)
+    skips = (now.ending == UNBEGUN) & (measuring.is_hurried if measuring.at_start else True)
     if solver.interpolates:
         skips |= (now.ending == ASTRAY) & verdict.has_gained(solver, state)
     return ~skips | (now.best.norm == 0)
@@ -114,7 +114,7 @@ def next_round(solver: Solver, state: State) -> State:
             newton = -(found.weights * site.free_g)  # a dense metric learns along its own axes only
         way = start.Way(measured, *select(judged.escapes, escape(site, found), (site.g, newton)))
         if opening.outset is not None and found.own is not None:
-            span = (found.weights * -site.g.dot(found.newton)).map(jnp.sqrt)
+            span = (found.weights * where(measured, -site.g.dot(found.newton), 0)).map(jnp.sqrt)
             outset = Outset(span.map(jnp.fmax, site.reach), found.own / site.unit)
             opening = opening._replace(outset=select(is_first, outset, opening.outset))
 

@@ -36,6 +36,8 @@ class Measuring(NamedTuple):
     columns: int = 1  # of the Hessian, taken at once
     worth: int | None = None  # the iterations after which a descent gets a new metric
     noise: float = 0.0  # the relative error of a gradient, if it is more than rounding
+    grain: Vector | None = None  # the least move of each variable that its gradient resolves
+    is_hurried: Any = False  # the cap leaves no room to measure the start
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -97,7 +97,10 @@ def _findings(
     solver: Solver, state: State, site: Site, found: Curvature, is_measured: Array
 ) -> Findings:
     now, outset, per_unit = state.descent.scalars, state.opening.outset, 1 / site.unit
-    size, blur = jnp.abs(now.best.value), site.x.only(site.free) * (2 * solver.layout.eps)
+    size, blur = jnp.abs(now.best.value), abs(site.x) * (2 * solver.layout.eps)
+    if solver.measuring and solver.measuring.grain:
+        blur += solver.measuring.grain
+    blur = blur.only(site.free)
     sizes = {"inward": abs(found.inward)}
     if outset is not None:
         sizes["flight"] = (abs(site.x) / outset.span).only(_is_unfelt(outset, site, found))

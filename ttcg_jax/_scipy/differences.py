@@ -64,7 +64,7 @@ class Differences:
         """The gradient at x, with 0 for each entry that `is_measurable` rules out."""
         if not math.isfinite(value):
             return np.full_like(x, np.nan)
-        site, usual = _Site(x, value, values), self._usual_steps(x, eps)
+        site, usual = _Site(x, value, values), self.usual_steps(x, eps)
         axes = np.flatnonzero(self.is_measurable(x))
         parabolas = self._parabolas(site, axes, (usual * self._share)[axes])
         gradient = np.zeros_like(x)
@@ -80,10 +80,10 @@ class Differences:
         return np.maximum(x - self.lower, self.upper - x) >= _least_step(x) * 2
 
     @property
-    def _is_automatic(self) -> bool:
+    def is_automatic(self) -> bool:
         return self.absolute_step is None and self.relative_step is None
 
-    def _usual_steps(self, x: np.ndarray, eps: float) -> np.ndarray:
+    def usual_steps(self, x: np.ndarray, eps: float) -> np.ndarray:
         relative = eps ** (1 / 3) if self.relative_step is None else self.relative_step
         steps = relative * np.maximum(self.scale, np.abs(x))
         if self.absolute_step is None:
@@ -91,7 +91,7 @@ class Differences:
         return np.where(x + self.absolute_step == x, steps, self.absolute_step)
 
     def _surprises(self, axis: int, parabola: _Parabola, value: float, eps: float) -> bool:
-        if not self._is_automatic:
+        if not self.is_automatic:
             return False
         known, expected = self._known_bend[axis], eps ** (2 / 3) * abs(value)
         has_fallen = abs(value) < _LARGE_FALL * self._known_value[axis]
@@ -134,7 +134,7 @@ class Differences:
         """One point on each side of x, or else two on the side that has room."""
         h = np.maximum(steps, _least_step(x))
         below, above = x - lower, upper - x
-        if self._is_automatic:
+        if self.is_automatic:
             # Domains often end at zero, so a step does not cross it where it has the choice.
             below = np.where((x >= 0) & (above >= 2 * h), np.minimum(below, x / 2), below)
             above = np.where((x < 0) & (below >= 2 * h), np.minimum(above, -x / 2), above)

@@ -24,18 +24,18 @@ class Outcome(NamedTuple):
 
 
 def run(setup: Setup, objective: HostObjective, x0: np.ndarray, watch: Watch | None) -> Outcome:
-    def staged(stage: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    def staged(stage: Callable[..., Any], *arguments: Any, **changes: Any) -> tuple[Any, Any]:
+        current = setup._replace(value_dtype=Static(objective.precision.dtype), **changes)
         with in_float64():
-            kept, answer = stage(
-                setup._replace(value_dtype=Static(objective.precision.dtype)), *arguments
-            )
+            kept, answer = stage(current, *arguments)
         return kept, jax.tree.map(np.asarray, answer)
 
     state, request = staged(stages.start, x0)
     nit, nhev, status = 0, 0, None
     while request.kind != stages.NOTHING and status is None:
         if request.kind == stages.REVIEW:
-            state, request = staged(stages.next_round, state)
+            steps = objective.given_steps(stages.best(state).x)
+            state, request = staged(stages.next_round, state, given_steps=steps)
         elif objective.is_spent:
             # The solver counts gradients, and those by differences do not all cost the same.
             status = Status.MAX_EVALS

@@ -163,7 +163,8 @@ def scipy_method(
     with in_float64():
         options = capture_options(options, x0)
     scale = None if x_scale is None else [x_scale]
-    setup = Setup(options, box, scale, jac is not None, Static(objective.precision.dtype))
+    most_gradients, dtype = objective.most_calls / objective.cost, Static(objective.precision.dtype)
+    setup = Setup(options, box, scale, jac is not None, float(most_gradients), dtype)
 
     notify, points = _as_notifier(callback), [np.clip(x0, lower, upper)]
 

@@ -47,6 +47,12 @@ class HostObjective:
     def is_spent(self) -> bool:
         return self.njev > 0 and self.nfev + self.cost > self.most_calls
 
+    def given_steps(self, x: np.ndarray) -> np.ndarray | None:
+        """Those of the differences, if the user has chosen them."""
+        if self.jac is not None or self.differences.is_automatic:
+            return None
+        return self.differences.usual_steps(x, float(jnp.finfo(self.precision.dtype).eps))
+
     def as_reported(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The solver needs a number where differences measure nothing, but the user gets NaN."""
         if self.jac is not None:

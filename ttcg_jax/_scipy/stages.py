@@ -23,11 +23,14 @@ from ttcg_jax._core.state import State, first_state
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.programs import Static, compile_once
+from ttcg_jax._solve.running import choices
 from ttcg_jax._solve.running.cost import Cost
 from ttcg_jax._solve.running.problem import make_solver, with_measuring
 
 # A call from Python costs as much as the work on a matrix of some hundred rows.
 _COST_OF_A_CALL = Cost(2e5)
+# Truncation moves the zero of a difference away from the minimum, by up to this share of its step.
+_GRAIN_OF_A_STEP = 0.01
 # What the solver wants next.
 NOTHING, TRIAL, PROBE, REVIEW = range(4)
 
@@ -39,7 +42,10 @@ class Setup(NamedTuple):
     bounds: LeafBounds | None
     scale: Any
     has_jac: bool
-    value_dtype: Static  # it may change between steps, as the objective shows its precision
+    most_gradients: float
+    # These may change between stages, as the objective shows its precision and x moves.
+    value_dtype: Static
+    given_steps: Any = None  # of the differences
 
 
 class Request(NamedTuple):
@@ -68,7 +74,7 @@ def best(state: State) -> Best:
 
 
 def _solver(setup: Setup, x: Any) -> Solver:
-    options, bounds, scale, has_jac, value_dtype = setup
+    options, bounds, scale, has_jac, most_gradients, value_dtype, steps = setup
     solver = make_solver(
         options, Layout.of(x), value_dtype.value, bounds, scale, cost=_COST_OF_A_CALL
     )
@@ -78,8 +84,12 @@ def _solver(setup: Setup, x: Any) -> Solver:
         return solver
     solver = with_measuring(solver, _COST_OF_A_CALL, is_exact=False, is_call=True)
     assert solver.measuring is not None
-    noise = 0 if has_jac else solver.eps ** (2 / 3)
-    return dataclasses.replace(solver, measuring=solver.measuring._replace(noise=noise))
+    measuring = solver.measuring._replace(
+        noise=0 if has_jac else solver.eps ** (2 / 3),
+        grain=None if steps is None else solver.layout.pack(_GRAIN_OF_A_STEP * steps),
+        is_hurried=choices.is_hurried(solver.layout.size, most_gradients),
+    )
+    return dataclasses.replace(solver, measuring=measuring)
 
 
 def _solver_of(setup: Setup, state: State) -> Solver:

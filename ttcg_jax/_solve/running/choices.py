@@ -26,6 +26,7 @@ _COST_OF_A_MATRIX, _COST_IN_A_MATRIX = 4000.0, 2.25
 _COST_OF_PAIRS, _COST_IN_A_PAIR = 300, 20
 # The whole Hessian is measured up to here; further where it is exact and becomes the metric.
 _MOST_WITH_A_HESSIAN, _MOST_WITH_A_FULL_HESSIAN = 64, 300
+_CAP_IN_MEASUREMENTS = 3
 # The intermediate values of a block of exact products, which should stay in a cache.
 _MOST_ENTRIES_AT_ONCE = 2e6
 
@@ -61,6 +62,11 @@ def measuring_for(
     at_start = memory == "full" and (is_exact or size <= ALWAYS_FULL)
     worth = 30 + 2 * size if memory == "full" else None
     return Measuring("hessian", at_start, is_exact, is_call, columns, worth)
+
+
+def is_hurried(size: Any, most_gradients: Any) -> Any:
+    """Whether measuring the start would take so much of a cap that it could not pay."""
+    return most_gradients < _CAP_IN_MEASUREMENTS * size
 
 
 def check_full_fits(size: Any, dtype: Any, count: int = 1) -> None:

@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from ttcg_jax import minimize, multistart, scipy_method
+from ttcg_jax import methods, minimize, multistart, scipy_method
 
 QUICK = {"method": "prp", "gtol": 1e-8}
 START = {"rate": 1.0, "level": 1.0, "peak": {"place": 1.0, "width": 1.0}}
@@ -68,7 +68,7 @@ TABLE = pd.DataFrame({"time": TIMES, "height": 1 + 2 * TIMES}, index=[9, 7, 5, 3
     ("fun", "args"),
     [
         (misfit, (TABLE["time"], TABLE["height"])),
-        (lambda line, table: misfit(line, table["time"], table["height"]), (TABLE,)),
+        (lambda line, table: misfit(line, table["time"], table.height), (TABLE,)),
         (lambda line, table: misfit(line, table.time.values, table.height.values), (TABLE,)),
     ],
     ids=["columns", "a table", "a table's own methods"],
@@ -107,3 +107,15 @@ def test_scipys_ftol_below_the_rounding_of_f_is_a_success_at_the_minimum():
     result, _ = scipy_solve(100.0, ftol=1e-20)
     assert result.success
     assert_allclose(result.x, 1, atol=1e-5)
+
+
+@pytest.mark.usefixtures("as_users_write")
+def test_a_low_cap_goes_to_steps_and_not_to_the_curvature_at_the_start():
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - np.linspace(0, 1, 40)) - 1)
+
+    low, high = (
+        minimize(fun, np.zeros(40), (), methods.ttcg("full"), max_evals=n) for n in (30, 999)
+    )
+    assert low.nfev + low.nhev <= 30 and low.fun < 1e-6
+    assert high.success and high.nhev >= 80

@@ -90,6 +90,45 @@ def test_an_nnx_module_in_minimize_is_copied_with_its_random_state():
     assert kept.key[...] == given.key[...] and kept.count[...].dtype == given.count[...].dtype
 
 
+class Twice(nnx.Module):
+    """One layer under two names, and statistics that are no parameters."""
+
+    def __init__(self):
+        rngs = nnx.Rngs(0)
+        self.norm = nnx.BatchNorm(2, use_running_average=True, use_scale=False, rngs=rngs)
+        self.first = self.second = nnx.Linear(2, 1, rngs=rngs)
+
+    def __call__(self, point):
+        return self.first(self.norm(point)) + 3 * self.second(point)
+
+
+@pytest.mark.usefixtures("as_users_write")
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [(nnx.jit(loss), None), (nnx.value_and_grad(loss), True), (loss, jax.grad(loss))],
+    ids=["nnx.jit", "nnx.grad", "jax.grad"],
+)
+def test_an_nnx_module_keeps_its_ties_and_its_statistics(fun, jac):
+    result = ttcg_jax.minimize(fun, Twice(), jac=jac, method="prp", gtol=1e-4)
+    fitted = result.x
+    assert result.success and fitted.first.kernel is fitted.second.kernel
+    assert_allclose(fitted.first.kernel[...][:, 0], SLOPES / 4, atol=1e-3)
+    assert (fitted.norm.mean[...] == 0).all() and (fitted.norm.var[...] == 1).all()
+
+
+@pytest.mark.usefixtures("as_users_write")
+def test_the_statistics_in_an_nnx_state_ride_along_in_a_batch():
+    graph, state = nnx.split(Twice())
+    out = ttcg_jax.multistart(
+        lambda state: loss(nnx.merge(graph, state)),
+        jax.tree.map(lambda leaf: jnp.stack([leaf, 2 * leaf]), state),
+        method="prp",
+        gtol=1e-4,
+    )
+    assert out.results.success.all()
+    assert_allclose(out.results.x["norm"]["var"][...], [[1, 1], [2, 2]], rtol=0)
+
+
 def test_a_tinygp_kernel_in_minimize_with_no_option():
     times = np.linspace(0, 3, 5)
     wanted = 4 * np.exp(-((times[:, None] - times[None]) ** 2) / (2 * 0.7**2))

@@ -376,6 +376,20 @@ def test_objectives_that_differ_in_an_operation_a_wire_a_parameter_or_an_inner_n
         assert_allclose(x, centre(), atol=1e-6)
 
 
-def test_the_cache_is_bounded():
+def test_the_cache_is_bounded(monkeypatch):
     assert programs.kept.cache_info().maxsize == programs.MOST_PROGRAMS
-    assert minimize(distance, ZERO, 1.0, **QUICK).success and programs.kept.cache_info().currsize
+    monkeypatch.setattr(programs, "kept", functools.lru_cache(1)(programs.kept.__wrapped__))
+    shift = programs.compile_once(lambda x, name: x + len(name))
+    with compilations() as names:
+        assert [int(shift(1, name)) for name in ("a", "a", "ab", "a")] == [2, 2, 3, 2]
+    assert len(names) == 3
+
+
+def test_a_wrapper_of_a_jitted_function_is_not_passed_over():
+    inner = jax.jit(distance)
+
+    def shifted(x, centre):
+        return inner(x, centre + 1)
+
+    shifted.trace, shifted.lower = inner.trace, inner.lower
+    assert_allclose(minimize(shifted, ZERO, 1.0, **QUICK).x, 2, atol=1e-6)

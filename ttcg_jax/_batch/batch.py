@@ -86,7 +86,8 @@ def _captured(request: Request) -> tuple[Task, Members, Any]:
     def join(own: tuple[Any, ...], args: tuple[Any, ...], riders: Riders) -> Any:
         size, own_args, own_riders = own
         args = tuple(own_args.get(i, arg) for i, arg in enumerate(args))
-        return args if size is None else (size, *args), Riders(riders.leaves | own_riders)
+        riders = riders._replace(leaves=riders.leaves | own_riders)
+        return args if size is None else (size, *args), riders
 
     def traced_for(x0: Any, members: Members) -> Any:
         member = jax.tree.map(_row, members)
@@ -200,5 +201,5 @@ def _with_riders(results: Result, request: Request, shape: tuple[int, ...]) -> R
             return leaf
         return jnp.broadcast_to(leaf, shape + leaf.shape[position in request.members.riders :])
 
-    riders = Riders({i: spread(i, leaf) for i, leaf in request.riders.leaves.items()})
-    return dataclasses.replace(results, x=riders.onto(results.x))
+    leaves = {i: spread(i, leaf) for i, leaf in request.riders.leaves.items()}
+    return dataclasses.replace(results, x=request.riders._replace(leaves=leaves).onto(results.x))

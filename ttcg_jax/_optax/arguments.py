@@ -49,7 +49,7 @@ def with_memory(method: Method, size: int) -> Method:
 
 
 def unknowns_of(params: Any) -> tuple[Any, Riders]:
-    return parted(params, "params", arrays_only=True)
+    return parted(params, "params", by_gradient=True)
 
 
 def filled_in(params: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax import _checks
+from ttcg_jax._solve.arguments import nnx
 from ttcg_jax._solve.arguments.unknowns import Riders
 
 
@@ -58,7 +59,8 @@ def checked_call(given: Given, x: Any, riders: Riders) -> Any:
             "With jac=True, fun must return (value, gradient), or ((value, aux), gradient) "
             "with has_aux=True. Leave jac out to use autodiff."
         )
-    outputs, gradient = _checked(returned, has_aux), riders.off(gradient)
+    outputs = _checked(returned, has_aux)
+    gradient = riders.off(nnx.as_gradient_of(x, gradient, riders.ties))
     _checks.check_like("The gradient from jac", gradient, x)
     return outputs, gradient
 

@@ -7,29 +7,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ttcg_jax._solve.arguments import nnx
+
 
 class Riders(NamedTuple):
     """What a model holds besides its unknowns, by position among its leaves and its Nones."""
 
     leaves: dict[int, Any]
+    ties: nnx.Ties = ()
 
     def onto(self, unknowns: Any) -> Any:
         """The whole model."""
         if not self.leaves:
             return unknowns
         leaves, treedef = jax.tree.flatten(unknowns, is_leaf=_is_none)
-        return jax.tree.unflatten(treedef, [self.leaves.get(i, a) for i, a in enumerate(leaves)])
+        leaves = [self.leaves.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return nnx.tied(jax.tree.unflatten(treedef, leaves), self.ties)
 
     def off(self, tree: Any) -> Any:
         """A tree like the whole model, with None in the riders' places."""
         return Riders(dict.fromkeys(self.leaves)).onto(tree)
 
 
-def parted(tree: Any, name: str = "x0", *, arrays_only: bool = False) -> tuple[Any, Riders]:
+def parted(tree: Any, name: str = "x0", *, by_gradient: bool = False) -> tuple[Any, Riders]:
     """The unknowns, each with a definite floating dtype and None for the rest; and the rest.
 
     Integers are unknowns too, unless they are attributes of a model, which shows by its other
-    riders. With `arrays_only`, a model's Python floats also ride, as in Equinox's gradients.
+    riders. `by_gradient`: the unknowns are what the user's own gradient covers. That is every
+    floating array, and no Python float of a model.
     """
     if isinstance(tree, jax.Array | np.ndarray) and _is_number(tree) and tree.size != 0:
         return _definite(tree, name), Riders({})
@@ -40,8 +45,10 @@ def parted(tree: Any, name: str = "x0", *, arrays_only: bool = False) -> tuple[A
     if riders:
         for i, (path, leaf) in enumerate(entries):
             is_attribute = not all(isinstance(key, _ITEMS) for key in path)
-            if is_attribute and _is_number(leaf) and _is_setting(leaf, arrays_only):
+            if is_attribute and _is_number(leaf) and _is_setting(leaf, by_gradient):
                 riders[i] = leaf
+    fixed, ties = (set(), ()) if by_gradient else nnx.fixed_and_tied(tree)
+    riders |= {i: entries[i][1] for i in sorted(fixed) if entries[i][1] is not None}
     leaves = [
         None if leaf is None or i in riders else _definite(leaf, name + jax.tree_util.keystr(path))
         for i, (path, leaf) in enumerate(entries)
@@ -52,7 +59,7 @@ def parted(tree: Any, name: str = "x0", *, arrays_only: bool = False) -> tuple[A
             f"{name} holds no numbers{found}. Pass an array, or a pytree of arrays. A class of "
             "your own becomes a pytree with jax.tree_util.register_dataclass."
         )
-    return jax.tree.unflatten(treedef, leaves), Riders(riders)
+    return jax.tree.unflatten(treedef, leaves), Riders(riders, ties)
 
 
 _ITEMS = jax.tree_util.DictKey | jax.tree_util.SequenceKey

@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from ttcg_jax._solve.compiling.tracing import Traced, is_staging, trace
 
 _MOST_UNKNOWNS_IN_FORWARD_MODE = 1000
 _NO_REVERSE_MODE = "Reverse-mode differentiation does not work"
+_JITTED = type(jax.jit(abs))
 
 # (what a member of a batch brings, the shared args, the shared riders) -> its args and riders
 Join = Callable[[Any, tuple[Any, ...], Riders], tuple[tuple[Any, ...], Riders]]
@@ -81,14 +82,30 @@ def _other_readings(
                 yield form, lambda leaf, kind=kind: isinstance(leaf, kind)  # type: ignore[misc]
 
 
+class _Columns(dict[Any, Any]):
+    """A table's, by key or by attribute."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+jax.tree_util.register_pytree_node(
+    _Columns,
+    lambda table: (list(table.values()), tuple(table)),
+    lambda names, columns: _Columns(zip(names, columns, strict=True)),
+)
+
+
 def _as_columns(leaf: Any) -> Any:
     is_table = hasattr(leaf, "columns") and hasattr(leaf, "to_numpy")
-    return {name: as_array(leaf[name]) for name in leaf.columns} if is_table else as_array(leaf)
+    return _Columns({n: as_array(leaf[n]) for n in leaf.columns}) if is_table else as_array(leaf)
 
 
 def _of_a_jitted(given: Given, x: Any) -> Objective | None:
     """JAX itself keeps the trace of a jitted function, so a repeated call need not trace at all."""
-    if not isinstance(given.fun, jax.stages.Wrapped) or callable(given.jac) or is_staging():
+    if not _is_jitted(given.fun) or callable(given.jac) or is_staging():
         return None
     values = jax.tree.leaves(given.args)
     try:
@@ -110,6 +127,11 @@ def _of_a_jitted(given: Given, x: Any) -> Objective | None:
     if key not in known:
         known[key] = _differentiable(trace(function, x, values), bool(given.jac), x, (values,))
     return known[key].given(values)
+
+
+def _is_jitted(fun: Any) -> TypeGuard[jax.stages.Wrapped]:
+    """By `jax.jit` itself. A library's wrapper may have the same methods, and do more."""
+    return type(fun) is _JITTED
 
 
 def _read_only(leaf: Any) -> Any:

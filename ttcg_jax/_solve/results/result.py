@@ -136,7 +136,7 @@ def _show(value: Any) -> str:
     if hasattr(value, "shape") or isinstance(value, str | None):
         return str(value)
     lines = [
-        f"{name}: {leaf if leaf.ndim < 2 and leaf.size <= _LONGEST_VECTOR_SHOWN else leaf.shape}"
+        f"{name}: {leaf if leaf.ndim < 2 and leaf.size <= _LONGEST_VECTOR_SHOWN else leaf.shape!s}"
         for name, leaf in _named_numbers(value)
     ]
     hidden = len(lines) - _MOST_LINES

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from compilations import compilations
 from jax import lax
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 from ttcg_jax import methods, minimize, multistart
@@ -350,6 +351,35 @@ def test_new_arrays_within_inner_functions():
         return minimize(lambda x: distance(x, through_inner_functions(data)), ZERO, **QUICK).x
 
     assert_follows(solve, [1.0, 2.0])
+
+
+def test_new_arrays_that_inner_jits_close_over():
+    def solve(centre):
+        third = ZERO + centre / 3
+        shift = jax.jit(lambda x: x - third)
+        fun = jax.jit(lambda x: distance(shift(shift(shift(x))), 0.0))
+        return minimize(fun, ZERO, jac=jax.jit(jax.grad(fun)), **QUICK).x
+
+    assert_follows(solve, [1.0, 2.0])
+
+
+def test_an_array_in_a_jit_within_a_scan_compiles_only_for_new_values():
+    def solve(centre):
+        shift = jax.jit(lambda x, _: (x - (ZERO + centre), None))
+        fun = jax.jit(lambda x: distance(lax.scan(lambda *a: shift(*a), x, length=1)[0], 0.0))
+        return minimize(fun, ZERO, **QUICK).x
+
+    assert_follows(solve, [1.0, 1.0])
+    assert_allclose(solve(2.0), 2, atol=1e-6)
+
+
+@pytest.mark.usefixtures("as_users_write")
+def test_an_ode_solver_that_makes_its_tables_anew():
+    def fun(rate, end):
+        path = odeint(lambda y, t, rate: rate, ZERO, np.array([0.0, 1.0]), rate)
+        return distance(path[1], end)
+
+    assert_follows(lambda end: minimize(fun, ZERO, ZERO + end, **QUICK).x, [1.0, 2.0])
 
 
 def test_new_numbers_in_a_long_unrolled_loop():

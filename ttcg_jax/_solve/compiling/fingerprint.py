@@ -15,10 +15,13 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from ttcg_jax import _checks
+
 CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
 # A derivative rule that JAX did not write: Python, which runs only when a derivative is taken.
 FOREIGN_RULE = "foreign rule"
 
+_MOST_ENTRIES_COMPARED = 2**14
 _JAX, _OURS = (
     f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[2])
 )
@@ -82,8 +85,18 @@ def of_jaxpr(function: Any) -> Key:
 
     inputs = tuple((name(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars))
     equations = tuple(map(equation, jaxpr.eqns))
-    held = tuple(Key(id(constant), constant) for constant in constants)
+    held = tuple(map(_of_constant, constants))
     return Key((inputs, held, equations, tuple(map(name, jaxpr.outvars))))
+
+
+def _of_constant(constant: Any) -> Any:
+    """A library makes its tables anew in each trace, as an ODE solver does its coefficients."""
+    is_array = isinstance(constant, jax.Array | np.ndarray) and not _checks.is_traced(constant)
+    is_small = is_array and constant.size <= _MOST_ENTRIES_COMPARED
+    if is_small and isinstance(constant.dtype, np.dtype):
+        with contextlib.suppress(RuntimeError):  # it is on another host
+            return of_value(np.asarray(jax.device_get(constant)))
+    return Key(id(constant), constant)
 
 
 def _expanded(jaxpr: Any) -> Any:

@@ -13,6 +13,7 @@ from jax.extend import core
 
 from ttcg_jax import _checks
 from ttcg_jax._solve.compiling import fingerprint
+from ttcg_jax._solve.compiling.constants import as_inputs, can_be_passed, with_those_of_jits
 
 # XLA turns these powers into products and roots, which are many times quicker.
 _CHEAP_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)
@@ -80,24 +81,14 @@ def trace(function: Callable[..., Any], *example: Any) -> Traced:
     """`function` for arguments like `example`. Unlike `jax.closure_convert`, it takes integers."""
     # JAX remembers the trace of a function that it has met, so it must meet a new one.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
-    jaxpr = closed.jaxpr
-    if jaxpr.constvars:
-        # A jaxpr of newer JAX holds its constants, and would keep tracers beyond their trace.
-        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    fixed = {
-        i: constant for i, constant in enumerate(closed.consts) if not _can_be_passed(constant)
-    }
-    constants = [constant for i, constant in enumerate(closed.consts) if i not in fixed]
-    # A caller's program is compiled whole, so nothing is gained there by parting numbers from it.
-    jaxpr, numbers, places = (jaxpr, {}, ()) if is_staging() else _with_numbers_as_inputs(jaxpr)
+    jaxpr, values = as_inputs(closed)
+    # A caller's program is compiled whole, so nothing is gained there by parting more from it.
+    if not (is_staged := is_staging()):
+        jaxpr, values = with_those_of_jits(jaxpr, values)
+    jaxpr, numbers, places = (jaxpr, {}, ()) if is_staged else _with_numbers_as_inputs(jaxpr)
+    fixed = {i: value for i, value in enumerate(values) if not can_be_passed(value)}
+    constants = [value for i, value in enumerate(values) if i not in fixed]
     return Traced(numbers, constants, Recording(jaxpr, shapes, places, tuple(fixed.items())))
-
-
-def _can_be_passed(value: Any) -> bool:
-    """A function may turn on 64 bits for a part of itself."""
-    return _checks.is_traced(value) or value.dtype == jax.dtypes.canonicalize_dtype(
-        value.dtype, allow_extended_dtype=True
-    )
 
 
 def _with_numbers_as_inputs(jaxpr: Any) -> tuple[Any, dict[str, Any], tuple[Any, ...]]:
@@ -110,7 +101,7 @@ def _with_numbers_as_inputs(jaxpr: Any) -> tuple[Any, dict[str, Any], tuple[Any,
         aval: Any = atom.aval
         if not isinstance(atom, core.Literal) or aval.shape or aval.dtype.kind not in "fiuc":
             return atom
-        if not _can_be_passed(aval):
+        if not can_be_passed(aval):
             return atom
         is_shared = len(places) >= _MOST_SEPARATE_NUMBERS
         key = (aval, np.asarray(atom.val).tobytes()) if is_shared else len(places)

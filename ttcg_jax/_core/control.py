@@ -70,25 +70,29 @@ def select_members(goes_on: Array, after: T, before: T) -> T:
     return chosen(goes_on, after, before)
 
 
-def while_loop(goes_on: Callable[..., Array], body: Callable[..., Any], *carry: Any) -> Any:
+def while_loop(
+    goes_on: Callable[..., Array], body: Callable[..., Any], *carry: Any, hands_on: bool = False
+) -> Any:
     """`lax.while_loop` on several parts, each with its scalars stacked.
 
     A scalar apart would cost a kernel, to compile and to launch. Under `vmap` a stack is batched as
-    a whole, so what a batch must share belongs in a part of its own.
+    a whole, so what a batch must share belongs in a part of its own. A body that only `hands_on`
+    what inner loops return computes no scalars.
     """
     packs, unpacks = zip(*map(stacking, carry), strict=True)
 
-    def packed(carry: Any) -> Any:
-        return manual_axes.alike([pack(part) for pack, part in zip(packs, carry, strict=True)])
+    def packed(carry: Any, are_new: bool) -> Any:
+        pairs = zip(packs, carry, strict=True)
+        return manual_axes.alike([pack(part, are_new) for pack, part in pairs])
 
     def unpacked(carry: Any) -> Any:
         return [unpack(part) for unpack, part in zip(unpacks, carry, strict=True)]
 
-    return unpacked(
-        lax.while_loop(
-            lambda c: goes_on(*unpacked(c)), lambda c: packed(body(*unpacked(c))), packed(carry)
-        )
-    )
+    def turn(carry: Any) -> Any:
+        return packed(body(*unpacked(carry)), are_new=not hands_on)
+
+    start = packed(carry, are_new=False)
+    return unpacked(lax.while_loop(lambda carry: goes_on(*unpacked(carry)), turn, start))
 
 
 def once_if(is_needed: Array, update: Callable[..., Any], *parts: Any) -> Any:
@@ -112,6 +116,15 @@ def rarely(is_needed: Array, update: Callable[[T], T], value: T) -> T:
 
 
 @jax.jit
+def computed_once(*flags: Array) -> tuple[Array, ...]:
+    """On a CPU, XLA would repeat the whole reasoning behind a flag in each kernel that reads it."""
+    stack = jnp.stack(flags)
+    return jnp.unstack(
+        lax.platform_dependent(stack, cpu=lax.optimization_barrier, default=jnp.asarray)
+    )
+
+
+@jax.jit
 def _stacked(scalars: list[Array]) -> Array:
     def in_pieces(scalars: list[Array]) -> Array:
         starts = range(0, len(scalars), _LONGEST_PIECE)
@@ -123,7 +136,7 @@ def _stacked(scalars: list[Array]) -> Array:
     return lax.platform_dependent(scalars, cpu=in_pieces, default=jnp.stack)
 
 
-def stacking(example: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Array]], T]]:
+def stacking(example: T) -> tuple[Callable[..., list[Array]], Callable[[list[Array]], T]]:
     """To and from a list: the arrays of a tree like `example`, and its scalars stacked by dtype."""
     treedef: Any = jax.tree.structure(example)
     kinds: dict[Any, list[int]] = collections.defaultdict(list)
@@ -131,9 +144,10 @@ def stacking(example: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Arr
         kinds[i if aval.shape else aval.dtype.name].append(i)
     stacks = list(kinds.values())
 
-    def pack(tree: T) -> list[Array]:
-        leaves = treedef.flatten_up_to(tree)
-        return [_stacked([leaves[i] for i in s]) if s[1:] else leaves[s[0]] for s in stacks]
+    def pack(tree: T, are_new: bool = False) -> list[Array]:
+        # XLA sees through a plain stack of constants, or of what another stack held.
+        leaves, stack = treedef.flatten_up_to(tree), _stacked if are_new else jnp.stack
+        return [stack([leaves[i] for i in s]) if s[1:] else leaves[s[0]] for s in stacks]
 
     def unpack(packed: list[Array]) -> T:
         found: dict[int, Array] = {}

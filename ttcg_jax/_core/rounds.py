@@ -48,7 +48,8 @@ def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) 
         return descent, rest, notes, left
 
     (descent, *rest), notes, allowance = begun
-    descent, rest, *others = while_loop(goes_on, one_round, descent, tuple(rest), notes, allowance)
+    carry = descent, tuple(rest), notes, allowance
+    descent, rest, *others = while_loop(goes_on, one_round, *carry, hands_on=True)
     return Run(State(descent, *rest), *others)
 
 

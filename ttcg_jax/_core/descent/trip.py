@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ttcg_jax._core.control import select, where
+from ttcg_jax._core.control import computed_once, select, where
 from ttcg_jax._core.descent import noise, stopping
 from ttcg_jax._core.descent.direction import direction, turn_after
 from ttcg_jax._core.descent.reading import Reading, box_of, read, way_to
@@ -54,6 +54,8 @@ def _decide(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> tuple[
     progress = noise.progress(brief, now, seen, sample)
 
     step = step_from(solver, brief, now, seen, sample, is_searching, has_passed)
+    is_best, is_taken, has_failed = computed_once(is_best, step.is_taken, step.has_failed)
+    step = step._replace(is_taken=is_taken, has_failed=has_failed)
     turn, heading, opening = turn_after(solver, brief, now, step)
     following = Scalars(
         origin=select(step.is_taken, arrival(brief, now, seen, step), now.origin),

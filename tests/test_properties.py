@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ttcg_jax
+from benchmarks.problems.large_held_out import basket_prices
 from ttcg_jax import line_searches, methods
 
 N = 6
@@ -232,6 +233,14 @@ def test_a_diagonal_learned_from_smooth_modes_is_dropped():
     ]
     assert all(res.success for res in runs)
     assert int(runs[0].nfev) < 1.5 * int(runs[1].nfev)
+
+
+def test_a_few_learned_weights_do_not_freeze_the_rest():
+    # In the linear part of a robust loss, a variable shows no curvature. The identity needs 3000.
+    case = basket_prices(20_000, 10_000)
+    for shift in (0, 1e-6, 2e-6):
+        res = ttcg_jax.minimize(case.fun, case.x0 + shift, case.args, gtol_rel=1e-6, max_evals=2000)
+        assert res.success
 
 
 def test_backtracking_does_not_leave_the_default_in_tiny_steps():

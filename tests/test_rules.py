@@ -199,7 +199,7 @@ def measured(solver, metric, v, unit=1.0, kept=None, length_squared=0.0):
     """The metric that has seen the step, the step as a pair, and its products."""
     pair = Pair(*(vector(unit * array) for array in (v.s, v.g, v.g0, v.y, v.d)))
     no = jnp.asarray(False)
-    metric, view = metric.observe(solver, Cue(lambda: pair, no, jnp.int32(0)))
+    metric, view = metric.observe(solver, Cue(lambda: pair, no, jnp.int32(0), None))
     terms = product_terms(solver, pair, view, kept)
     found = {name: term.sum() for name, term in terms.items()}
     p, with_kept = as_products(found, jnp.float64(unit), length_squared)

@@ -149,7 +149,7 @@ def _turn(
     )
     g, g_prev = gradient * unit, last.previous_gradient * unit
     pair = Pair(x, g, g_prev, g - g_prev, s / where(is_fresh, 1, step))
-    metric, view = metric.observe(solver, Cue(lambda: pair, ~is_fresh, state.count))
+    metric, view = metric.observe(solver, Cue(lambda: pair, ~is_fresh, state.count, step))
     found = reduce_together(product_terms(solver, pair, view, last.kept))
     change, one = (value - last.previous_value) * unit, solver.scalar(1)
     made = Step(

@@ -80,7 +80,7 @@ def read(
 
     # A trial that overshoots says more of where it ended than of the way there.
     ceiling = now.origin.value + solver.last_digits(value) + now.progress.noise
-    cue = Cue(on_face, now.is_searching & (value <= ceiling), now.nit)
+    cue = Cue(on_face, now.is_searching & (value <= ceiling), now.nit, now.bracket.step)
     metric, view = descent.metric.observe(solver, cue)
     face, (x, g, _, _, chord, _) = on_face(), way_to(solver, brief, descent, trial)
 

@@ -56,7 +56,7 @@ class Diagonal(NamedTuple):
         sums = {"dd": d * (d / weights), "yy": (y * y) * weights, "dy": d * y}
         sums |= {"plain_dd": d * (d / first), "plain_yy": (y * y) * first, "overlap": abs(d * y)}
         found, count = reduce_together(sums), solver.scalar(solver.size)
-        evidence, lesson = weigh(self.evidence, found, count, cue.nit, is_due)
+        evidence, lesson = weigh(self.evidence, found, count, cue.step, cue.nit, is_due)
         return Diagonal(weights.map(lambda *v: _learned(lesson, *v), first, d, y), evidence)
 
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Diagonal", Vector]:

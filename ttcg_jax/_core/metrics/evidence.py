@@ -16,6 +16,7 @@ from ttcg_jax._core.control import select
 
 _LEAST_EVIDENCE, _MOST_DEMANDED = 0.6, 0.7
 _RATE = 0.15
+_STEEPEST_FALL = 0.3
 _LONGEST_PAUSE = 7
 _BAN_GROWTH = 8
 # Above rounding, or the identity could seem to do worse than itself.
@@ -29,13 +30,14 @@ class Evidence(NamedTuple):
     gain: Array  # a running mean of how much better than the identity D fits the pairs
     pause: Array  # between two looks, which grows while nothing is learned
     ban: Array  # the wait after D was last dropped
+    longest: Array  # of the secant steps ‖s‖/‖y‖, in D's norms
     next_look: Array
     dropped_at: Array
 
     @classmethod
     def new(cls, dtype: Any) -> "Evidence":
         zero = jnp.zeros((), dtype)
-        return cls(zero + 1, zero, zero, zero, jnp.int32(0), jnp.int32(-1))
+        return cls(zero + 1, zero, zero, zero, zero, jnp.int32(0), jnp.int32(-1))
 
 
 class Lesson(NamedTuple):
@@ -48,7 +50,7 @@ class Lesson(NamedTuple):
 
 
 def weigh(
-    before: Evidence, sums: dict[str, Array], count: Array, nit: Array, due: Array
+    before: Evidence, sums: dict[str, Array], count: Array, step: Array, nit: Array, due: Array
 ) -> tuple[Evidence, Lesson]:
     dd, yy = sums["dd"], sums["yy"]
     lengths = jnp.sqrt(dd) * jnp.sqrt(yy)
@@ -73,13 +75,19 @@ def weigh(
     harmful = due & (mean_gain < -_TOLERATED_LOSS) & (gain < 0)
     ban = jnp.where(harmful, _BAN_GROWTH * jnp.maximum(before.ban, 1), before.ban)
     pause = jnp.where((trust > 0) | harmful, 0, jnp.minimum(before.pause + 0.5, _LONGEST_PAUSE))
+    # A pair teaches only the variables that dominate it. Left to rise together, their weights would
+    # shorten the step, and freeze the rest. So they fall by as much as the step has.
+    secant_step = jnp.where(usable, step * jnp.sqrt(dd / yy), 0)
+    shortfall = secant_step / before.longest
+    lag = jnp.where(shortfall < 1, jnp.maximum(shortfall, _STEEPEST_FALL), 1)
     after = Evidence(
         mean=jnp.where(harmful, 0, mean),
         gain=jnp.where(harmful, 0, mean_gain),
         pause=pause,
         ban=ban,
+        longest=jnp.where(harmful, 0, jnp.maximum(secant_step, before.longest)),
         next_look=nit + 1 + jnp.where(harmful, ban, pause).astype(jnp.int32),
         dropped_at=jnp.where(harmful, nit, before.dropped_at),
     )
     after = select(due, after, before)
-    return after, Lesson(rate / dd, rate / yy, due & (trust > 0), harmful)
+    return after, Lesson(rate * lag / dd, rate / (lag * yy), due & (trust > 0), harmful)

@@ -30,6 +30,7 @@ class Cue(NamedTuple):
     pair: Callable[[], Pair]  # vectors that a rare branch took from outside would be stored for it
     teaches: Array
     nit: Array
+    step: Array  # along the pair's d
 
 
 class View(NamedTuple):

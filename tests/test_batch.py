@@ -150,6 +150,7 @@ def test_padding_enters_no_norm_and_no_period():
     assert list(out.to_pandas().n) == sizes
 
 
+@pytest.mark.thorough
 def test_each_size_gets_memory_if_it_would_alone():
     sizes = [3000, 30]
     out = sweep_sizes(bowl, padded(sizes, np.nan), sizes, gtol=1e-6)

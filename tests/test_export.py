@@ -41,6 +41,7 @@ def assert_fit_for_accelerators(solve, spec=X):
     assert faults(text) == []
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", methods._BY_NAME)
 def test_every_method(method):
     gtol = None if method in ("ttcg", "prp") else 1e-5  # all rules measure the curvature alike

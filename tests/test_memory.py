@@ -20,6 +20,7 @@ def narrow(x):
     return jnp.sum(jnp.sqrt(1 + z * z))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_full_memory_needs_far_fewer_gradients_than_none(dtype):
     full, none = (minimize(narrow, np.zeros(N, dtype), (), m) for m in (FULL, methods.ttcg(0)))

@@ -57,6 +57,7 @@ def test_every_problem_has_reference_values():
     assert set(problems.names()) == {name for name, _, _ in REFERENCE}
 
 
+@pytest.mark.thorough
 @every_problem
 def test_traced_size_matches_the_reference_whatever_the_padding_holds(name):
     for n in (12, 120):
@@ -94,6 +95,7 @@ def test_overflow_in_a_dropped_term_stays_out_of_the_gradient():
     assert np.isfinite(grad).all()
 
 
+@pytest.mark.thorough
 @every_problem
 def test_invalid_traced_size_gives_nan(name):
     p = problems.get(name)

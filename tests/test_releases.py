@@ -27,6 +27,16 @@ JUDGED = {(1, "small"), (1, "converged"), (2, "small"), (2, "with_errors")}
 ON_OTHER_STEPS = {(2, "small"), (2, "float32"), (2, "vmapped")}
 
 
+def to_go_on(kind):
+    """Each compiles a solve. The quick tests take the default method, small and large."""
+    return [
+        pytest.param(
+            version, name, marks=[] if name in ("small", "large") else pytest.mark.thorough
+        )
+        for version, name in saved_as(kind)
+    ]
+
+
 def distance(a, b):
     return optax.tree.norm(optax.tree.sub(a, b))
 
@@ -47,7 +57,7 @@ def orbax_folders(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax", "ignore::UserWarning:orbax")
-@pytest.mark.parametrize(("version", "name"), saved_as("optax"))
+@pytest.mark.parametrize(("version", "name"), to_go_on("optax"))
 def test_an_optax_state_goes_on_with_what_it_had_learned(version, name, orbax_folders):
     import orbax.checkpoint as ocp
 
@@ -115,7 +125,7 @@ def test_a_state_of_another_optimizer_is_refused(version):
         upgrade_state(small, like=OPTAX_RUNS["small"].optimizer().init(releases.start(14)))
 
 
-@pytest.mark.parametrize(("version", "name"), saved_as("result"))
+@pytest.mark.parametrize(("version", "name"), to_go_on("result"))
 def test_a_result_opens_and_its_solve_goes_on(version, name):
     solve, saved = SOLVES[name], read_pickle(version, "result", name)
     loss = jax.vmap(releases.loss) if solve.is_vmapped else releases.loss

@@ -52,7 +52,8 @@ def check_scale(x_scale: Any, x0: Any) -> list[Any] | None:
             if not np.all((values > 0) & (values < np.inf)):
                 raise ValueError(
                     f"The x_scale of {where} must be positive and finite everywhere. Give the "
-                    "size of a sensible move; to hold a variable still, give it equal bounds."
+                    "size of a sensible move for every variable; to hold one still, give it equal "
+                    "bounds."
                 )
     return entries
 

@@ -117,6 +117,15 @@ def test_an_nnx_module_keeps_its_ties_and_its_statistics(fun, jac):
 
 
 @pytest.mark.usefixtures("as_users_write")
+def test_a_continued_nnx_module_has_errors_for_its_own_parameters_alone():
+    options = {"method": "prp", "gtol": 1e-4, "bounds": ({"norm": 0.0}, {"norm": 0.0})}
+    first = ttcg_jax.minimize(loss, Twice(), max_iter=1, **options)
+    result = ttcg_jax.minimize(loss, first, hess_inv=True, **options)
+    assert result.success and result.hess_inv.shape == (5, 5)
+    assert "first.kernel" in str(result) and "second" not in str(result)
+
+
+@pytest.mark.usefixtures("as_users_write")
 def test_the_statistics_in_an_nnx_state_ride_along_in_a_batch():
     graph, state = nnx.split(Twice())
     out = ttcg_jax.multistart(

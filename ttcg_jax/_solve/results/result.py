@@ -155,10 +155,9 @@ def _with_errors(x: Any, stderr: Any) -> dict[str, Any]:
     """The rows that show x and its errors: side by side, if there are few."""
     if sum(leaf.size for leaf in jax.tree.leaves(stderr)) > _MOST_LINES:
         return {"stderr": stderr}
-    table = []
-    for (name, leaf), error in zip(
-        *jax.device_get((_named_numbers(x), jax.tree.leaves(stderr))), strict=True
-    ):
+    table, fitted = [], dict(_named_numbers(x))
+    for name, error in _named_numbers(stderr):  # x may also hold numbers that were not fitted
+        leaf, error = jax.device_get((fitted[name], error))
         for index in np.ndindex(leaf.shape):
             label = name + (str(list(index)) if index else "")
             table.append((label, f"{leaf[index]:.6g}", f"{error[index]:.3g}"))

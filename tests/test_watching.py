@@ -217,8 +217,10 @@ def test_the_history_of_a_success_ends_at_its_true_evaluation():
 
 
 def test_a_pickled_result_goes_on(whole):
-    stored = pickle.dumps(watched(max_iter=4))
-    assert_array_equal(watched(pickle.loads(stored)).x, whole[0].x)
+    first = watched(max_iter=4)
+    continued = watched(pickle.loads(pickle.dumps(first)))
+    assert_array_equal(continued.x, watched(first).x)  # the same program, so the same rounding
+    assert_allclose(continued.x, whole[0].x, atol=1e-8)
 
 
 def test_a_converged_result_stays_unless_the_tolerance_tightens():

@@ -82,10 +82,12 @@ def trace(function: Callable[..., Any], *example: Any) -> Traced:
     # JAX remembers the trace of a function that it has met, so it must meet a new one.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
     jaxpr, values = as_inputs(closed)
+    numbers: dict[str, Any] = {}
+    places: tuple[Any, ...] = ()
     # A caller's program is compiled whole, so nothing is gained there by parting more from it.
-    if not (is_staged := is_staging()):
+    if not is_staging():
         jaxpr, values = with_those_of_jits(jaxpr, values)
-    jaxpr, numbers, places = (jaxpr, {}, ()) if is_staged else _with_numbers_as_inputs(jaxpr)
+        jaxpr, numbers, places = _with_numbers_as_inputs(jaxpr)
     fixed = {i: value for i, value in enumerate(values) if not can_be_passed(value)}
     constants = [value for i, value in enumerate(values) if i not in fixed]
     return Traced(numbers, constants, Recording(jaxpr, shapes, places, tuple(fixed.items())))

@@ -4,6 +4,7 @@ Each folder's `write.py` imports this under its release, so it uses only the fir
 """
 
 import functools
+import itertools
 import pickle
 import tarfile
 import tempfile
@@ -95,6 +96,11 @@ OPTAX_RUNS = {
     "injected": OptaxRun(_injected),
     "direction": OptaxRun(_direction),
     "direction_no_memory": OptaxRun(lambda: _direction(memory_size=0)),
+    "full": OptaxRun(lambda: ttcg_jax.ttcg(methods.ttcg("full"))),
+    "beale": OptaxRun(lambda: ttcg_jax.ttcg("beale")),
+    "preconditioned": OptaxRun(lambda: ttcg_jax.ttcg(preconditioner=preconditioner)),
+    "unit_steps": OptaxRun(lambda: ttcg_jax.ttcg(linesearch=None)),
+    "rate": OptaxRun(lambda: ttcg_jax.ttcg(1.0)),
 }
 
 
@@ -156,7 +162,37 @@ SAVED = {
         "aux_and_history vmapped",
         "batch": "multistart sweep",
     },
+    3: {
+        "optax": "small large pairs classical float32 chain injected direction direction_no_memory "
+        "full beale preconditioned unit_steps rate",
+        "result": "small large pairs float32 bounded accelerated beale preconditioned converged "
+        "with_errors aux_and_history vmapped",
+        "batch": "multistart sweep",
+    },
 }
+
+
+def layouts():
+    """For each kind of optax state, a line for each leaf, in order: its path, dtype and shape."""
+    mixed = {"z": jnp.zeros(3, "complex64"), "w": jnp.zeros((2, 2), "float32"), "none": None}
+    choices = {name: {"method": name} for name in ("fr", "jameel_abdullah", "beale", "nazareth")}
+    choices |= {f"memory {k}": {"method": methods.ttcg(k)} for k in (None, 0, 3, "full")}
+    kinds = {"own": None, "identity": "identity", "diagonal": "diagonal", "function": abs}
+    found = {}
+    for (choice, options), (kind, given), factory, params in itertools.product(
+        choices.items(), kinds.items(), ("ttcg", "scale_by_ttcg"), (start(), start(1200), mixed)
+    ):
+        if (choice, kind) != ("memory full", "function"):
+            optimizer = getattr(ttcg_jax, factory)(**options, preconditioner=given)
+            found[f"{factory}, {choice}, {kind}, {params['w'].size}"] = optimizer, params
+    found |= {name: (run.optimizer(), start(run.size)) for name, run in OPTAX_RUNS.items()}
+    return {
+        name: [
+            f"{jax.tree_util.keystr(path)} {leaf.dtype} {leaf.shape}"
+            for path, leaf in jax.tree.leaves_with_path(jax.eval_shape(optimizer.init, params))
+        ]
+        for name, (optimizer, params) in found.items()
+    }
 
 
 def saved_as(kind):

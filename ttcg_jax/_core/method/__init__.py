@@ -41,7 +41,8 @@ class Method:
     _memory: int | str | None = static(0)
 
     def __repr__(self) -> str:
-        arguments = {**self.parameters, **dict(self._choices)}
-        if self._memory != 0:
-            arguments["memory"] = self._memory
-        return f"{self.name}({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
+        choices = [*self._choices, *[("memory", self._memory)] * (self._memory != 0)]
+        # `str` shows an array's number without its type.
+        arguments = [f"{name}={number!s}" for name, number in self.parameters.items()]
+        arguments += [f"{name}={choice!r}" for name, choice in choices]
+        return f"{self.name}({', '.join(arguments)})"

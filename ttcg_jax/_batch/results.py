@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
+import re
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -57,6 +59,15 @@ class BatchResult:
         """A row for each: member, n (with sizes), success, status, nit, nfev, fun, grad_norm."""
         return _data_frame(tidy_columns({}, self.results, self.sizes))
 
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the final values in rising order, by status. A level stretch is one minimum.
+
+        Args:
+            ax: Where to draw. By default, on a new figure.
+        """
+        table = tidy_columns({}, self.results, None)
+        return _plots.ranked_values(table["fun"], table["status"], table["success"], ax)
+
 
 @serializable
 @jax.tree_util.register_dataclass
@@ -101,7 +112,8 @@ class SweepResult:
         return self._scores().plot("", ax)
 
     def _scores(self) -> Scores:
-        return Scores.of(self.grid, _on_host(self.results.success), _on_host(self.results.nfev))
+        outcomes = self.results.success, self.results.status, self.results.nfev
+        return Scores.of(self.grid, *map(_on_host, outcomes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,14 +124,21 @@ class Scores:
     solves: int
     failures: np.ndarray
     nfev: np.ndarray
+    reasons: dict[str, np.ndarray]  # the failures with each status, the commonest first
 
     @classmethod
-    def of(cls, grid: dict[str, Any], success: np.ndarray, nfev: np.ndarray) -> Scores:
+    def of(
+        cls, grid: dict[str, Any], success: np.ndarray, status: np.ndarray, nfev: np.ndarray
+    ) -> Scores:
         """From arrays that lead with the grid's axes."""
         cells = (*success.shape[: len(grid)], -1)
-        failed = ~success.reshape(cells)
+        failed, status = ~success.reshape(cells), status.reshape(cells)
+        reasons = {
+            Status(code).name: (failed & (status == code)).sum(-1)
+            for code, _ in collections.Counter(status[failed].tolist()).most_common()
+        }
         axes = {name: _on_host(axis) for name, axis in grid.items()}
-        return cls(axes, failed.shape[-1], failed.sum(-1), nfev.reshape(cells).sum(-1))
+        return cls(axes, failed.shape[-1], failed.sum(-1), nfev.reshape(cells).sum(-1), reasons)
 
     def best_cell(self) -> tuple[int, ...] | None:
         if self.failures.min() == self.solves:
@@ -133,10 +152,16 @@ class Scores:
         return {name: float(self.grid[name][i]) for name, i in zip(self.grid, cell, strict=True)}
 
     def plot(self, title: str, ax: Axes | None = None) -> Axes:
-        best = self.best_cell()
+        best, advice = self.best_cell(), advice_on(next(iter(self.reasons), ""))
         return _plots.heat_map(
-            self.grid, self.nfev, self.failures, self.solves, best, title=title, ax=ax
+            self.grid, self.nfev, self.reasons, self.solves, best, title=title, advice=advice, ax=ax
         )
+
+
+def advice_on(status: str) -> str:
+    """The message of the status with this name, for a batch, which cannot be continued."""
+    message = Status[status].message if status in Status.__members__ else ""
+    return re.sub(r", or pass this result.*", ".", message)
 
 
 def tidy_columns(grid: dict[str, Any], results: Result, sizes: Any) -> dict[str, np.ndarray]:

@@ -72,16 +72,16 @@ def run(arguments: argparse.Namespace) -> int:
         _plots.check_drawable(grid)
         _check_picture_path(arguments.plot)
 
-    success, nfev = [], []
+    outcomes = []
     with _table(arguments.csv) as write:
         for problem, sizes in chosen:
             out = _sweep(problem, sizes, grid, arguments, keywords)
             write(problem.name, out)
-            success.append(np.asarray(out.results.success))
-            nfev.append(np.asarray(out.results.nfev))
-            print(f"{problem.name}: {_summary(Scores.of(grid, success[-1], nfev[-1]))}", flush=True)
+            found = out.results
+            outcomes.append([np.asarray(a) for a in (found.success, found.status, found.nfev)])
+            print(f"{problem.name}: {_summary(Scores.of(grid, *outcomes[-1]))}", flush=True)
 
-    scores = Scores.of(grid, np.concatenate(success, -1), np.concatenate(nfev, -1))
+    scores = Scores.of(grid, *(np.concatenate(part, -1) for part in zip(*outcomes, strict=True)))
     if len(chosen) > 1:
         print(f"{arguments.problem}: {_summary(scores)}")
     if arguments.plot:

@@ -124,3 +124,20 @@ def test_many_bounds_are_met_and_left_in_few_steps_and_traced_ones_may_cross():
 def test_bad_bounds_are_refused(x0, bounds, error, message):
     with pytest.raises(error, match=message):
         minimize(chain, x0, bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        ((3, 10**30), [3, 3]),
+        ((np.array([0, 2.5], object), np.full(2, np.inf)), [2, 2.5]),
+        ((np.zeros(2), np.array([True, False])), [1, 0]),
+        ((np.zeros(2), jnp.array([False, True])), [0, 1]),
+    ],
+    ids=["a huge integer", "objects", "a mask", "a mask of JAX's"],
+)
+def test_a_bound_is_whatever_reads_as_real_numbers(bounds, expected):
+    found = minimize(
+        lambda x: jnp.sum((x - 2) ** 2), np.zeros(2), (), "prp", gtol=1e-8, bounds=bounds
+    )
+    np.testing.assert_allclose(found.x, expected)

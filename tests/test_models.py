@@ -1,5 +1,6 @@
 """Models as the unknowns, as the users of Equinox, Flax and tinygp hold them."""
 
+import collections
 import dataclasses
 from collections.abc import Callable
 
@@ -206,3 +207,41 @@ def test_a_callable_dataclass_in_svi():
     state, _ = jax.jit(svi.stable_update)(svi.init(jax.random.key(0)))
     assert state.optim_state[1].success
     assert_allclose(svi.get_params(state)["plane"](POINTS), VALUES, atol=1e-5)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Declared:
+    guess: float
+    setting: int
+    rider: object
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Undeclared:
+    guess: object
+    rider: object
+
+
+Named = collections.namedtuple("Named", "guess rider")
+
+
+@pytest.mark.parametrize(
+    ("x0", "unknowns"),
+    [
+        (Named(1, False), 1),
+        (Named(np.array([1, 0]), "log"), 2),
+        (Undeclared(1, False), 1),
+        (Declared(1, 3, False), 1),
+        (Declared(1, 3, "log"), 1),
+        (Undeclared([1.0, 3], halve), 1),
+        (Plane(np.zeros(2), np.arange(3), True), 2),
+    ],
+)
+def test_an_integer_is_a_guess_unless_it_is_a_models_setting(x0, unknowns):
+    first = jax.tree.leaves(x0)[0]
+    result = jax.eval_shape(
+        lambda: ttcg_jax.minimize(lambda x: jnp.sum(jax.tree.leaves(x)[0] ** 2), x0, **QUICK).jac
+    )
+    assert [leaf.size for leaf in jax.tree.leaves(result)] == [unknowns] == [np.size(first)]

@@ -1,5 +1,6 @@
 """`bounds` and `x_scale`, which give each leaf of x0 an entry."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -98,17 +99,14 @@ def _children(node: Any) -> dict[Any, Any]:
 
 
 def _as_real(name: str, entry: Any) -> Any:
-    array = entry if isinstance(entry, jax.Array) else np.asarray(entry)
-    if isinstance(entry, list | tuple) and array.dtype == object:
-        array = array.astype(float)
-    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
-        raise TypeError(
-            f"{name} must hold real numbers, but it holds {entry!r}. Give numbers, or leave it out."
-        )
-    return (
-        array
-        if array is entry and isinstance(entry, jax.Array)
-        else array.astype(float, copy=False)
+    """JAX's arrays as they are, and whatever else NumPy can read as real numbers."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if not jnp.iscomplexobj(
+            array := entry if isinstance(entry, jax.Array) else np.asarray(entry)
+        ):
+            return array if isinstance(array, jax.Array) else array.astype(float, copy=False)
+    raise TypeError(
+        f"{name} must hold real numbers, but it holds {entry!r}. Give numbers, or leave it out."
     )
 
 

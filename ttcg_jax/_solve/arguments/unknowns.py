@@ -1,5 +1,7 @@
 """Parting a start into its unknowns, and the leaves that only ride along."""
 
+import inspect
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ttcg_jax import _checks
 from ttcg_jax._solve.arguments import nnx
 
 
@@ -32,9 +35,9 @@ class Riders(NamedTuple):
 def parted(tree: Any, name: str = "x0", *, by_gradient: bool = False) -> tuple[Any, Riders]:
     """The unknowns, each with a definite floating dtype and None for the rest; and the rest.
 
-    Integers are unknowns too, unless they are attributes of a model, which shows by its other
-    riders. `by_gradient`: the unknowns are what the user's own gradient covers. That is every
-    floating array, and no Python float of a model.
+    Integers are unknowns too, unless they are a model's settings. `by_gradient`: the unknowns are
+    what the user's own gradient covers. That is every floating array, and no Python float of a
+    model.
     """
     if isinstance(tree, jax.Array | np.ndarray) and _is_number(tree) and tree.size != 0:
         return _definite(tree, name), Riders({})
@@ -43,9 +46,9 @@ def parted(tree: Any, name: str = "x0", *, by_gradient: bool = False) -> tuple[A
         i: leaf for i, (_, leaf) in enumerate(entries) if leaf is not None and not _is_number(leaf)
     }
     if riders:
-        for i, (path, leaf) in enumerate(entries):
-            is_attribute = not all(isinstance(key, _ITEMS) for key in path)
-            if is_attribute and _is_number(leaf) and _is_setting(leaf, by_gradient):
+        has_only_flags = all(isinstance(leaf, bool) for leaf in riders.values())
+        for i, ((_, leaf), field) in enumerate(zip(entries, _fields(tree), strict=True)):
+            if field and _is_number(leaf) and _is_setting(leaf, field, has_only_flags, by_gradient):
                 riders[i] = leaf
     fixed, ties = (set(), ()) if by_gradient else nnx.fixed_and_tied(tree)
     riders |= {i: entries[i][1] for i in sorted(fixed) if entries[i][1] is not None}
@@ -78,10 +81,37 @@ def _is_number(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == np.bool_
 
 
-def _is_setting(number: Any, arrays_only: bool) -> bool:
-    if hasattr(number, "dtype"):
-        return not jnp.issubdtype(number.dtype, jnp.inexact)
-    return arrays_only or isinstance(number, int)
+class _Field(NamedTuple):
+    owner: Any
+    name: Any
+
+    @property
+    def annotation(self) -> str:
+        """The name of the type that the owner's class declares for it, if that is a plain one."""
+        declared = (inspect.get_annotations(kind).get(self.name) for kind in type(self.owner).mro())
+        kind = next(filter(None, declared), "")
+        return getattr(kind, "__name__", kind)
+
+
+def _fields(node: Any, nearest: _Field | None = None) -> Iterator[_Field | None]:
+    """For each leaf and None, the innermost attribute that holds it, if any does."""
+    if node is None or jax.tree_util.all_leaves([node]):
+        yield nearest
+        return
+    for (key,), child in jax.tree.leaves_with_path(node, lambda child: child is not node):
+        is_item = isinstance(key, _ITEMS)
+        yield from _fields(child, nearest if is_item else _Field(node, _checks.plain_key(key)))
+
+
+def _is_setting(number: Any, field: _Field, has_only_flags: bool, by_gradient: bool) -> bool:
+    """Whether a number in an attribute is no guess, in a tree that holds more than numbers."""
+    if hasattr(number, "dtype") and jnp.issubdtype(number.dtype, jnp.inexact):
+        return False
+    if by_gradient or isinstance(number, float | complex):
+        return by_gradient
+    if field.annotation in ("int", "float"):
+        return field.annotation == "int"
+    return callable(field.owner) or not (has_only_flags or isinstance(field.owner, tuple))
 
 
 def _definite(leaf: Any, where: str) -> Any:

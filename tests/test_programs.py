@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 from ttcg_jax import methods, minimize, multistart
 from ttcg_jax._solve.compiling import programs
+from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE, features
 
 ZERO = np.zeros(3)
 QUICK = {"method": "prp", "gtol": 1e-8}
@@ -128,6 +129,56 @@ def test_a_custom_rule_that_reads_what_changes_or_is_a_new_closure(make):
 
     assert_follows(solve, [1.0, 3.0])
     assert_follows(solve_anew, [2.0, 5.0])
+
+
+def by_a_partial_of_jvp(centre):
+    fun = jax.custom_jvp(lambda x: distance(x, 0.0))
+    fun.defjvp(functools.partial(jax.jvp, lambda x: distance(x, centre)))
+    return fun
+
+
+def by_a_tangent_solve(centre):
+    def fun(x):
+        return lax.custom_root(
+            lambda y: y - jnp.sum(x), 0.0, lambda *_: jnp.sum(x), lambda _, b: centre * b
+        )
+
+    return fun
+
+
+@pytest.mark.parametrize("make", [by_a_partial_of_jvp, by_a_tangent_solve])
+def test_a_rule_within_a_function_of_jaxs_is_never_stale(make):
+    for fun in map(make, (1.0, 2.0)):
+        result = minimize(fun, ZERO, max_iter=0, **QUICK)
+        assert_allclose(result.jac, jax.grad(fun)(ZERO))
+
+
+def test_the_rules_of_jaxs_common_functions_cost_no_further_trace():
+    def is_foreign(function):
+        return FOREIGN_RULE in features(jax.make_jaxpr(function)(ZERO).jaxpr)
+
+    assert not any(map(is_foreign, (jax.nn.softplus, jax.nn.softmax, jax.nn.logsumexp)))
+    assert is_foreign(with_custom_jvp(lambda: ZERO))
+
+
+def test_a_jitted_objective_with_a_static_argument_and_a_traced_closure():
+    def solution(centre):
+        fun = jax.jit(lambda x, power: jnp.sum((x - centre) ** power), static_argnums=1)
+        return minimize(fun, ZERO, (2,), **QUICK).x[0]
+
+    assert_allclose(jax.vmap(solution)(np.array([5.0, 7.0])), [5, 7])
+    assert_allclose(solution(3.0), 3)
+
+
+def test_an_array_in_args_is_never_written_to(tmp_path):
+    def fun(x, data):
+        data -= 1
+        return distance(x, data)
+
+    mapped = np.memmap(tmp_path / "data", float, "w+", shape=3)
+    for data in (np.zeros(3), mapped):
+        assert_allclose(minimize(fun, ZERO, (data,), **QUICK).x, -1)
+        assert not data.any()
 
 
 def test_a_python_number_in_a_custom_rule_may_compile_but_is_never_stale():
@@ -306,6 +357,16 @@ def test_a_continued_result_is_judged_again_when_its_bounds_or_args_change():
     assert all(result.success for result in results)
 
 
+def test_a_rule_that_raises_is_not_taken_for_a_while_loop():
+    def backward(*_):
+        raise ValueError("no slope here")
+
+    opaque = jax.custom_vjp(lambda x: x)
+    opaque.defvjp(lambda x: (x, None), backward)
+    with pytest.raises(ValueError, match="no slope here"):
+        minimize(lambda x: jnp.sum(opaque(x)) * root(2.0), ZERO)
+
+
 def root(square):
     def improve(r):
         return (r + square / r) / 2
@@ -361,6 +422,18 @@ def test_new_arrays_that_inner_jits_close_over():
         return minimize(fun, ZERO, jac=jax.jit(jax.grad(fun)), **QUICK).x
 
     assert_follows(solve, [1.0, 2.0])
+
+
+def test_new_floats_within_loops_and_branches():
+    def fun(x, c):
+        scanned = lax.scan(lambda total, row: (total + c * row, total), 0.0, np.ones(2) / 2)[0]
+        looped = lax.while_loop(lambda total: total < 0.9 * c, lambda total: total + c / 4, 0.0)
+        nested = lax.fori_loop(
+            0, 2, lambda i, t: t + lax.cond(i > 0, lambda: c, lambda: -2 * c), 0.0
+        )
+        return jax.checkpoint(lambda x: distance(x + c, 3 * scanned + nested))(x + c - looped)
+
+    assert_follows(lambda centre: minimize(fun, ZERO, (centre,), **QUICK).x, [1.0, 2.0, 0.5])
 
 
 def test_an_array_in_a_jit_within_a_scan_compiles_only_for_new_values():

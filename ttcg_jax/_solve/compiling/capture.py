@@ -21,12 +21,16 @@ from ttcg_jax._solve.arguments.objective import Given, as_array, checked_call
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.unknowns import Riders
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
-from ttcg_jax._solve.compiling.objective import NO_FORWARD_MODE, Objective, traced_product
+from ttcg_jax._solve.compiling.objective import (
+    NO_FORWARD_MODE,
+    Objective,
+    traced_jvp,
+    traced_product,
+)
 from ttcg_jax._solve.compiling.programs import is_data
-from ttcg_jax._solve.compiling.tracing import Traced, is_staging, trace
+from ttcg_jax._solve.compiling.tracing import Traced, is_transformed, trace
 
 _MOST_UNKNOWNS_IN_FORWARD_MODE = 1000
-_NO_REVERSE_MODE = "Reverse-mode differentiation does not work"
 _JITTED = type(jax.jit(abs))
 
 # (what a member of a batch brings, the shared args, the shared riders) -> its args and riders
@@ -105,7 +109,8 @@ def _as_columns(leaf: Any) -> Any:
 
 def _of_a_jitted(given: Given, x: Any) -> Objective | None:
     """JAX itself keeps the trace of a jitted function, so a repeated call need not trace at all."""
-    if not _is_jitted(given.fun) or callable(given.jac) or is_staging():
+    # Under a transformation, what the function closes over may be among the trace's inputs.
+    if not _is_jitted(given.fun) or callable(given.jac) or is_transformed():
         return None
     values = jax.tree.leaves(given.args)
     try:
@@ -113,7 +118,8 @@ def _of_a_jitted(given: Given, x: Any) -> Objective | None:
     except Exception:
         return None
     closed = traced.jaxpr
-    if len(closed.in_avals) != len(jax.tree.leaves(x)) + len(values):  # some are static
+    structure: Any = jax.tree.structure(((x, *given.args), {}))
+    if structure != traced.in_tree:  # some are static
         return None
 
     def opened(x: Any, values: list[Any]) -> Any:
@@ -135,7 +141,7 @@ def _is_jitted(fun: Any) -> TypeGuard[jax.stages.Wrapped]:
 
 
 def _read_only(leaf: Any) -> Any:
-    if type(leaf) is np.ndarray:
+    if isinstance(leaf, np.ndarray):
         leaf = leaf.view()
         leaf.flags.writeable = False
     return leaf
@@ -158,14 +164,11 @@ def _differentiable(
 def _with_gradient(fun: Traced, x: Any, own: tuple[Any, ...]) -> Traced:
     try:
         return trace(jax.value_and_grad(fun, has_aux=True), x, *own)
-    except ValueError as error:
-        if not lacks_reverse_mode(error):
+    except ValueError:
+        # JAX has no type for this refusal. A while loop explains it, if forward mode works.
+        if "while" not in fun.features or not traced_jvp(lambda *a: fun(*a)[0], x, *own):
             raise
     return trace(lambda x, *own: _in_forward_mode(lambda x: fun(x, *own), x), x, *own)
-
-
-def lacks_reverse_mode(error: Exception) -> bool:
-    return _NO_REVERSE_MODE in str(error)
 
 
 def _in_forward_mode(fun: Callable[[Any], tuple[Array, Any]], x: Any) -> Any:

@@ -5,10 +5,7 @@ stale program.
 """
 
 import contextlib
-import inspect
-import os
 import weakref
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,16 +13,12 @@ import numpy as np
 from jax.extend import core
 
 from ttcg_jax import _checks
+from ttcg_jax._solve.compiling import rules
 
 CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
-# A derivative rule that JAX did not write: Python, which runs only when a derivative is taken.
 FOREIGN_RULE = "foreign rule"
 
 _MOST_ENTRIES_COMPARED = 2**14
-_JAX, _OURS = (
-    f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[2])
-)
-_WRAPPERS = inspect.getfile(jax.custom_jvp.defjvps)
 _keys: "weakref.WeakKeyDictionary[Any, Key]" = weakref.WeakKeyDictionary()
 _features: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()
 
@@ -80,7 +73,7 @@ def of_jaxpr(function: Any) -> Key:
         return places.setdefault(atom, len(places))
 
     def equation(eqn: Any) -> tuple[Any, ...]:
-        params = tuple([(key, of_value(value)) for key, value in _params_of(eqn).items()])
+        params = tuple([(key, of_value(p)) for key, p in rules.with_rules_named(eqn).items()])
         return eqn.primitive, params, eqn.ctx, *map(name, (*eqn.invars, *eqn.outvars))
 
     inputs = tuple((name(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars))
@@ -105,37 +98,10 @@ def _expanded(jaxpr: Any) -> Any:
     return function.trace(*(v.aval for v in jaxpr.invars)).lojax.jaxpr
 
 
-def _params_of(eqn: Any) -> dict[str, Any]:
-    """Less the rules, which are new objects in every trace."""
-    params = eqn.params
-    if eqn.primitive.name == "reduce":
-        return {"call": params["jaxpr"], "axes": params["dimensions"]}
-    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-        own = not _has_foreign_rule(eqn) and params["jvp_jaxpr_fun"].debug_info.func_src_info
-        return {"call": params["call_jaxpr"], "rule": own}
-    if eqn.primitive.name == "custom_vmap_call" and _file_of(params["call"].jaxpr).startswith(
-        _OURS
-    ):
-        return {"call": params["call"]}
-    return params
-
-
-def _has_foreign_rule(eqn: Any) -> bool:
-    if eqn.primitive.name == "custom_jvp_call":
-        file = _file_of(eqn.params.get("jvp_jaxpr_fun"))
-        # `defjvps` wraps anyone's rules in a function of JAX's.
-        return not file.startswith(_JAX) or file == _WRAPPERS
-    return eqn.primitive.name in ("custom_vjp_call", "call_hi_primitive")
-
-
-def _file_of(function: Any) -> str:
-    return getattr(getattr(function, "debug_info", None), "func_filename", None) or ""
-
-
 def features(jaxpr: Any) -> frozenset[str]:
     """The names of a jaxpr's primitives at any depth, and `FOREIGN_RULE` if it has one."""
     if (known := _features.get(jaxpr)) is None:
         names = {eqn.primitive.name for eqn in jaxpr.eqns}
-        names |= {FOREIGN_RULE} if any(map(_has_foreign_rule, jaxpr.eqns)) else set()
+        names |= {FOREIGN_RULE} if any(map(rules.is_foreign, jaxpr.eqns)) else set()
         known = _features[jaxpr] = frozenset(names.union(*map(features, core.subjaxprs(jaxpr))))
     return known

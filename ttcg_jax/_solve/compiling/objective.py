@@ -79,14 +79,20 @@ def _with_last(function: Callable[..., Any], last: Any, *arguments: Any) -> Any:
 def traced_product(gradient: Callable[..., Any], x: Any, *own: Any) -> Any:
     """(x, v, *own) -> the change of `gradient(x, *own)` along v; or None if JAX has none."""
 
-    def product(x: Any, v: Any, *own: Any) -> Any:
-        def of_x(x: Any) -> Any:
-            return jax.tree.map(lambda g, x: jnp.asarray(g, x.dtype), gradient(x, *own), x)
+    def like_x(x: Any, *own: Any) -> Any:
+        return jax.tree.map(lambda g, x: jnp.asarray(g, x.dtype), gradient(x, *own), x)
 
-        return jax.jvp(of_x, (x,), (v,))[1]
+    return traced_jvp(like_x, x, *own)
+
+
+def traced_jvp(function: Callable[..., Any], x: Any, *own: Any) -> Traced | None:
+    """Likewise for any function."""
+
+    def change(x: Any, v: Any, *own: Any) -> Any:
+        return jax.jvp(lambda x: function(x, *own), (x,), (v,))[1]
 
     try:
-        traced = trace(product, x, x, *own)
+        traced = trace(change, x, x, *own)
     except Exception:  # each library refuses in its own way
         return None
     return traced if NO_FORWARD_MODE.isdisjoint(traced.features) else None

@@ -75,7 +75,7 @@ def _rewired(value: Any, relay: _Relay) -> Any:
 
     def equation(eqn: Any) -> Any:
         params = {name: _rewired(param, relay) for name, param in eqn.params.items()}
-        if eqn.primitive.name in CALLBACKS:
+        if eqn.primitive.name in CALLBACKS and callable(params.get("callback")):
             relay.functions.append(params["callback"])
             params["callback"] = _Relayed(relay, len(relay.functions) - 1)
         return eqn.replace(params=params)

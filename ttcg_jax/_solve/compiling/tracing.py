@@ -14,11 +14,7 @@ from jax.extend import core
 from ttcg_jax import _checks
 from ttcg_jax._solve.compiling import fingerprint
 from ttcg_jax._solve.compiling.constants import as_inputs, can_be_passed, with_those_of_jits
-
-# XLA turns these powers into products and roots, which are many times quicker.
-_CHEAP_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)
-# Past this many, as in an unrolled loop, equal numbers share a place.
-_MOST_SEPARATE_NUMBERS = 256
+from ttcg_jax._solve.compiling.numbers import with_numbers_as_inputs
 
 with jax.core.eval_context():
     _NO_TRANSFORMATION = core.get_opaque_trace_state()
@@ -82,69 +78,38 @@ def trace(function: Callable[..., Any], *example: Any) -> Traced:
     # JAX remembers the trace of a function that it has met, so it must meet a new one.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
     jaxpr, values = as_inputs(closed)
-    numbers: dict[str, Any] = {}
-    places: tuple[Any, ...] = ()
+    literals: list[Any] = []
     # A caller's program is compiled whole, so nothing is gained there by parting more from it.
     if not is_staging():
         jaxpr, values = with_those_of_jits(jaxpr, values)
-        jaxpr, numbers, places = _with_numbers_as_inputs(jaxpr)
+        jaxpr, literals = with_numbers_as_inputs(jaxpr)
+    numbers, places = _by_dtype(literals)
     fixed = {i: value for i, value in enumerate(values) if not can_be_passed(value)}
     constants = [value for i, value in enumerate(values) if i not in fixed]
     return Traced(numbers, constants, Recording(jaxpr, shapes, places, tuple(fixed.items())))
 
 
-def _with_numbers_as_inputs(jaxpr: Any) -> tuple[Any, dict[str, Any], tuple[Any, ...]]:
-    """Python's numbers are literals. Those of inner functions stay so, as they do under `jit`."""
+def _by_dtype(literals: list[Any]) -> tuple[dict[str, Any], tuple[tuple[str, int], ...]]:
     numbers: dict[str, list[Any]] = {}
-    places: list[tuple[str, int]] = []
-    variables: dict[Any, Any] = {}
-
-    def as_input(atom: Any) -> Any:
-        aval: Any = atom.aval
-        if not isinstance(atom, core.Literal) or aval.shape or aval.dtype.kind not in "fiuc":
-            return atom
-        if not can_be_passed(aval):
-            return atom
-        is_shared = len(places) >= _MOST_SEPARATE_NUMBERS
-        key = (aval, np.asarray(atom.val).tobytes()) if is_shared else len(places)
-        if key not in variables:
-            vector = numbers.setdefault(aval.dtype.char, [])
-            variables[key] = core.Var(aval)
-            places.append((aval.dtype.char, len(vector)))
-            vector.append(atom.val)
-        return variables[key]
-
-    def rewritten(equation: Any) -> Any:
-        operands = equation.invars
-        if not any(isinstance(atom, core.Literal) for atom in operands):
-            return equation
-        if (
-            equation.primitive is lax.pow_p
-            and getattr(operands[1], "val", None) in _CHEAP_EXPONENTS
-        ):
-            return equation
-        return equation.replace(invars=list(map(as_input, operands)))
-
-    equations = list(map(rewritten, jaxpr.eqns))
-    if not places:
-        return jaxpr, {}, ()
-    jaxpr = jaxpr.replace(invars=[*variables.values(), *jaxpr.invars], eqns=equations)
-    return (
-        jaxpr,
-        {dtype: np.array(vector, dtype) for dtype, vector in numbers.items()},
-        tuple(places),
-    )
+    places = []
+    for literal in literals:
+        vector = numbers.setdefault(literal.aval.dtype.char, [])
+        places.append((literal.aval.dtype.char, len(vector)))
+        vector.append(literal.val)
+    return {dtype: np.array(vector, dtype) for dtype, vector in numbers.items()}, tuple(places)
 
 
 def is_function(node: Any) -> TypeGuard[Traced]:
     return type(node) is Traced
 
 
+def is_transformed() -> bool:
+    return core.get_opaque_trace_state() != _NO_TRANSFORMATION
+
+
 def is_staging() -> bool:
     """Whether operations go into a caller's program, as under `jit` but not under `vmap` alone."""
-    if core.get_opaque_trace_state() == _NO_TRANSFORMATION:
-        return False
-    return _checks.is_traced(lax.iota(np.int32, 1))
+    return is_transformed() and _checks.is_traced(lax.iota(np.int32, 1))
 
 
 def tracers_in(tree: Any) -> list[Any]:

@@ -19,7 +19,6 @@ from ttcg_jax._core.status import Status
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
-from ttcg_jax._solve.compiling.capture import lacks_reverse_mode
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Static, run_traced
 from ttcg_jax._solve.compiling.tracing import is_staging, trace, tracers_in, without_derivatives
@@ -193,9 +192,7 @@ def _hessian_product(
     if has_while_loop:
         try:
             jax.eval_shape(lambda x: jax.vjp(gradient, x)[1](x), x)
-        except ValueError as error:
-            if not lacks_reverse_mode(error):
-                raise
+        except ValueError:  # reverse mode cannot pass it
             return lambda v: jax.jvp(gradient, (x,), (v,))[1]
     # H is symmetric, so reverse mode multiplies by it too, and that suits a `custom_vjp`.
     _, pull_back = jax.vjp(gradient, x)

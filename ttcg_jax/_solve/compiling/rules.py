@@ -1,0 +1,69 @@
+"""The rules that equations carry: Python, which runs only when a transformation asks for it.
+
+A rule is a new object in most traces, and may read what changes. So it is *foreign* unless it is
+recognised as one that reads nothing.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+# A function with a foreign one is differentiated at once, and its derivatives are fingerprinted.
+_DERIVATIVE_RULES = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+    "call_hi_primitive": (),
+}
+
+
+def is_foreign(equation: Any) -> bool:
+    return (
+        equation.primitive.name in _DERIVATIVE_RULES and _source(equation) not in _known_sources()
+    )
+
+
+def with_rules_named(equation: Any) -> dict[str, Any]:
+    """The equation's parameters, with no object that is new in each trace and means the same."""
+    name, params = equation.primitive.name, equation.params
+    if name in _DERIVATIVE_RULES:
+        source = None if is_foreign(equation) else _source(equation)
+        return params | dict.fromkeys(_DERIVATIVE_RULES[name], source)
+    if name == "reduce":
+        return params | {"computation": None}  # its jaxpr is beside it
+    if name == "custom_vmap_call":
+        rule = getattr(params.get("rule"), "rule", None)
+        if getattr(rule, "__module__", "").startswith("ttcg_jax._"):
+            return params | {"rule": rule.__code__}  # type: ignore[union-attr]
+    return params
+
+
+def _source(equation: Any) -> str | None:
+    about = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return getattr(about, "func_src_info", None)
+
+
+@functools.cache
+def _known_sources() -> frozenset[str]:
+    """The rules of JAX's functions that losses often call, which saves such a loss a trace."""
+    from jax.scipy import special
+
+    def common(x: Any) -> Any:
+        of_pairs = jnp.logaddexp, jnp.hypot, special.xlogy, special.xlog1py
+        of_one = jax.nn.softmax, special.logsumexp, special.log_ndtr, jnp.linalg.slogdet
+        return [function(x, x) for function in of_pairs], [function(x) for function in of_one]
+
+    # This wraps anyone's rule in one function of JAX's, which therefore vouches for nothing.
+    wrapped = jax.custom_jvp(lambda x: x)
+    wrapped.defjvps(None)
+
+    def sources(jaxpr: Any) -> set[Any]:
+        return set(map(_source, jaxpr.eqns)).union(*map(sources, core.subjaxprs(jaxpr)))
+
+    matrix = jax.ShapeDtypeStruct((3, 3), np.float32)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        known, anyones = (sources(jax.make_jaxpr(f)(matrix).jaxpr) for f in (common, wrapped))
+    return frozenset(known - anyones - {None})

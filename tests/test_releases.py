@@ -1,6 +1,10 @@
 """What each release saved opens whole, and goes on. `tests/data/v*/write.py` wrote the files."""
 
+import collections
+import dataclasses
 import functools
+import json
+import lzma
 import pickle
 import re
 
@@ -20,7 +24,14 @@ from ttcg_jax import Status, upgrade_state
 # runs learn other weights. That they begin from the saved ones is checked exactly.
 NEARER = dict.fromkeys([*OPTAX_RUNS, *SOLVES], 0.1) | {"large": 0.5}
 # The others go on to a tolerance, which compiles half as much.
-JUDGED = {(1, "small"), (1, "converged"), (2, "small"), (2, "with_errors")}
+JUDGED = {
+    (1, "small"),
+    (1, "converged"),
+    (2, "small"),
+    (2, "with_errors"),
+    (3, "small"),
+    (3, "converged"),
+}
 # These reach the minimum, but not by their release's steps. With no tolerance, full memory no
 # longer interpolates; the float32 run was saved a few roundings from its end; and the last was
 # saved outside a search, where a descent begins again.
@@ -51,6 +62,23 @@ def assert_is_the_minimum(x, name):
         assert_allclose(b, 1, atol=1e-2 if is_single else 1e-4)
 
 
+class Verbatim(pickle.Unpickler):
+    """Reads our states into plain named tuples, which upgrade nothing."""
+
+    def find_class(self, module, name):
+        found = super().find_class(module, name)
+        return collections.namedtuple(name, found._fields) if name.endswith("TTCGState") else found
+
+
+def as_saved(version, name):
+    with (releases.DATA / f"v{version}" / f"optax_{name}.pickle").open("rb") as file:
+        return Verbatim(file).load()["state"]
+
+
+def leaves_as_saved(version, name):
+    return jax.tree.leaves(as_saved(version, name))
+
+
 @pytest.fixture(scope="module")
 def orbax_folders(tmp_path_factory):
     return {v: releases.unpack_orbax(v, tmp_path_factory.mktemp("orbax")) for v in releases.SAVED}
@@ -69,6 +97,7 @@ def test_an_optax_state_goes_on_with_what_it_had_learned(version, name, orbax_fo
         restored = checkpointer.restore(orbax_folders[version] / name)
     chex.assert_trees_all_equal(upgrade_state(restored["state"], like=like), state)
     chex.assert_trees_all_equal(upgrade_state(state, like=like), state)
+    chex.assert_trees_all_equal(upgrade_state(leaves_as_saved(version, name), like=like), state)
 
     continued, afresh = (run.go_on(params, s, FURTHER)[0] for s in (state, like))
     later = read_later(version, "optax", name)
@@ -82,7 +111,7 @@ def test_an_optax_state_goes_on_with_what_it_had_learned(version, name, orbax_fo
     [(1, "heading_d", "heading_diagonal_weights"), (2, "d", "metric_weights")],
 )
 def test_an_upgrade_keeps_the_direction_and_the_learned_diagonal(version, direction, weights):
-    saved = read_pickle(version, "optax", "large")["state"]
+    saved = as_saved(version, "large")
     state = upgrade_state(saved, like=OPTAX_RUNS["large"].start()[1])
     assert np.ptp(saved.carried[weights]["w"]) > 0
     chex.assert_trees_all_equal(state.carried["metric_weights"], saved.carried[weights])
@@ -93,8 +122,40 @@ def test_an_upgrade_keeps_the_direction_and_the_learned_diagonal(version, direct
 def test_an_unpickled_optax_state_goes_on_without_an_upgrade(version):
     run, saved = OPTAX_RUNS["small"], read_pickle(version, "optax", "small")
     upgraded = upgrade_state(saved["state"], like=run.start()[1])
-    as_saved, expected = (run.go_on(saved["params"], s, 1) for s in (saved["state"], upgraded))
-    chex.assert_trees_all_close(as_saved, expected, rtol=1e-9)
+    unpickled, expected = (run.go_on(saved["params"], s, 1) for s in (saved["state"], upgraded))
+    chex.assert_trees_all_close(unpickled, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("version", "name"), saved_as("optax"))
+def test_an_unpickled_optax_state_has_the_structure_that_a_scan_needs(version, name):
+    run = OPTAX_RUNS[name]
+    saved, like = read_pickle(version, "optax", name)["state"], jax.eval_shape(run.start)[1]
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved, like)
+
+
+@pytest.mark.thorough
+def test_every_kind_of_optax_state_keeps_its_leaves():
+    released = json.loads(lzma.decompress((releases.DATA / "v3/layouts.json.xz").read_bytes()))
+    assert releases.layouts() == released
+
+
+@pytest.mark.parametrize("version", releases.SAVED)
+def test_an_optax_state_that_lacks_an_entry_or_a_leaf_is_refused(version):
+    saved, like = as_saved(version, "small"), OPTAX_RUNS["small"].start()[1]
+    with pytest.raises(ValueError, match="leaves are no state"):
+        upgrade_state(jax.tree.leaves(saved)[:-1], like=like)
+    del saved.carried["progress_noise"]
+    with pytest.raises(ValueError, match="lacks progress_noise"):
+        upgrade_state(saved, like=like)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_result_that_lacks_an_entry_is_refused(version):
+    saved = read_pickle(version, "result", "large")
+    names = tuple(name.replace("metric_weights", "lost") for name in saved._state.names)
+    damaged = dataclasses.replace(saved, _state=dataclasses.replace(saved._state, names=names))
+    with pytest.raises(ValueError, match="lacks metric_weights"):
+        SOLVES["large"].go_on(damaged, 1)
 
 
 def test_a_state_that_was_saved_leaf_by_leaf_under_its_paths():

@@ -21,7 +21,7 @@ from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.metrics import Cue, Metric, Pair, new_metric
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, reduce_together
-from ttcg_jax._optax import storage
+from ttcg_jax._optax import formats, storage
 from ttcg_jax._optax.arguments import filled_in, tuned_method, unknowns_of
 from ttcg_jax._solve.arguments.options import Options, check_options
 from ttcg_jax._solve.compiling.capture import capture_options
@@ -44,6 +44,9 @@ class ScaleByTTCGState(NamedTuple):
     carried: dict[str, Any]
 
 
+formats.upgrading_when_unpickled(ScaleByTTCGState)
+
+
 class _Previous(NamedTuple):
     previous_x: Vector
     previous_gradient: Vector
@@ -53,6 +56,11 @@ class _Previous(NamedTuple):
     metric: Metric
     kept: Kept
     unit: Array
+
+    @property
+    def carried(self) -> dict[str, Any]:
+        entries = stored.named(self._asdict()).items()
+        return {name: part for name, part in entries if name in formats.OF_SCALE_BY_TTCG}
 
 
 def scale_by_ttcg(
@@ -86,8 +94,8 @@ def scale_by_ttcg(
         params, _ = unknowns_of(filled_in(params))
         layout = Layout.of(params, join=False)
         blank = _blank(make_solver(options, layout), layout.pack(params))
-        carried = storage.store(layout, stored.named(blank))
-        state = ScaleByTTCGState(jnp.int32(stored.FORMAT_VERSION), jnp.int32(0), carried)
+        carried = storage.store(layout, blank.carried)
+        state = ScaleByTTCGState(jnp.int32(formats.FORMAT_VERSION), jnp.int32(0), carried)
         return storage.with_own_buffers(state)
 
     def update(
@@ -131,7 +139,8 @@ def _turn(
     solver = make_solver(options, layout)
     x, gradient, value = layout.pack(params), layout.pack(updates), solver.scalar(value)
     blank = _blank(solver, x)
-    last = stored.filled(blank, storage.restore(layout, state.carried, stored.named(blank)))
+    entries = storage.restore(layout, state.carried, blank.carried)
+    last = _Previous(**stored.filled(blank._asdict(), entries))
     first = (state.count == 0) | ~storage.is_readable(state.format_version)
 
     norm, most = abs(gradient).max(), float(np.finfo(solver.dtype).max) ** 0.4
@@ -167,9 +176,9 @@ def _turn(
         # Until there is a curvature to go by, the step is no longer than 1.
         cautious = jnp.minimum(scale, 1 / _length(d))
         scale = jnp.where(heading.secant_step > 0, heading.secant_step, cautious)
-    entries = stored.named(_Previous(x, gradient, value, d, heading, metric, kept, unit))
+    entries = _Previous(x, gradient, value, d, heading, metric, kept, unit).carried
     return layout.unpack(d * -scale), ScaleByTTCGState(
-        jnp.int32(stored.FORMAT_VERSION),
+        jnp.int32(formats.FORMAT_VERSION),
         optax.safe_increment(state.count),
         storage.store(layout, entries),
     )

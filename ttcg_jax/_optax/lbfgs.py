@@ -18,7 +18,7 @@ from optax import GradientTransformationExtraArgs as Transformation
 from ttcg_jax import _checks
 from ttcg_jax._core.method import Method
 from ttcg_jax._optax.arguments import filled_in
-from ttcg_jax._optax.storage import UNIT_STEPS
+from ttcg_jax._optax.formats import UNIT_STEPS
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
 

@@ -15,16 +15,11 @@ from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING
 from ttcg_jax._core.vector import zeros_like
-from ttcg_jax._optax import storage
+from ttcg_jax._optax import formats, storage
 from ttcg_jax._solve.results import stored
 
 # The counts only set the solver's pace, and must never reach a cap or a budget.
 _MOST_COUNTED = 2**29
-_NOT_CARRIED = (
-    *("best_x", "best_gradient", "best_extra", "best_value", "status", "ending", "held"),
-    *("bracket_low", "bracket_high", "bracket_trials", "metric_trial_image", "origin_unevaluated"),
-    *("budget", "most_growth", "nhev", "opening_was_measured", "opening_escapes"),
-)
 
 
 class TTCGInfo(NamedTuple):
@@ -67,6 +62,9 @@ class TTCGState(NamedTuple):
     carried: dict[str, Any]
 
 
+formats.upgrading_when_unpickled(TTCGState)
+
+
 def carried(state: State, stride: Array) -> dict[str, Any]:
     """`stride` is the squared length of the last update."""
     counts = {
@@ -74,14 +72,14 @@ def carried(state: State, stride: Array) -> dict[str, Any]:
         for name in ("nit", "nfev")
     }
     entries = stored.named(state) | counts | {"stride": stride}
-    return {name: part for name, part in entries.items() if not name.startswith(_NOT_CARRIED)}
+    return {name: part for name, part in entries.items() if name in formats.OF_TTCG}
 
 
 def first_state(solver: Solver, params: Any) -> TTCGState:
     layout = solver.layout
     blank = solver_states.first_state(solver, layout.pack(params), None)
     state = TTCGState(
-        format_version=jnp.int32(stored.FORMAT_VERSION),
+        format_version=jnp.int32(formats.FORMAT_VERSION),
         count=jnp.int32(0),
         params=params,
         value=solver.scalar(jnp.inf),

@@ -11,12 +11,11 @@ import numpy as np
 
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
+from ttcg_jax._optax.formats import FORMAT_VERSION, UNIT_STEPS
 from ttcg_jax._solve.results import stored
 
 T = TypeVar("T")
 
-# The state of `linesearch=None` rides among the entries under this name.
-UNIT_STEPS = "unit_steps"
 # In every format, these entries show the kind of optimizer.
 _OF_THE_METHOD = (
     *("metric_weights", "metric_origin_image", "metric_memory_inverse", "metric_factor"),
@@ -39,7 +38,7 @@ def store(layout: Layout, entries: dict[str, Any]) -> dict[str, Any]:
 
 
 def restore(layout: Layout, carried: dict[str, Any], like: dict[str, Any]) -> dict[str, Any]:
-    """The inverse of `store`, for a state of any format."""
+    """The inverse of `store`."""
 
     def as_vector(tree: Any) -> Vector:
         is_stack = jax.tree.leaves(tree)[0].ndim > len(layout.shapes[0])
@@ -50,19 +49,20 @@ def restore(layout: Layout, carried: dict[str, Any], like: dict[str, Any]) -> di
 
 
 def matched(carried: dict[str, Any], like: dict[str, Any]) -> dict[str, Any]:
-    """The entries that `like` also has, under today's names, if both belong to one optimizer."""
-    found = stored.upgraded(carried)
-    if differing := [name for name in _OF_THE_METHOD if (name in found) != (name in like)]:
+    """The entries that `like` has, if both belong to one optimizer."""
+    if differing := [name for name in _OF_THE_METHOD if (name in carried) != (name in like)]:
         raise ValueError(
             "This state was made for another method, preconditioner or memory size: it differs in "
             f"{differing}. Make a new one with this optimizer's init(params)."
         )
-    return {name: part for name, part in found.items() if name in like}
+    # Release 0.1.0 took no unit steps.
+    stored.check_whole(carried, like.keys() - {UNIT_STEPS}, "optax state")
+    return {name: part for name, part in carried.items() if name in like}
 
 
 def is_readable(version: jax.Array) -> jax.Array:
     """What a state of a later format learned is dropped."""
-    return version <= stored.FORMAT_VERSION
+    return version <= FORMAT_VERSION
 
 
 def with_own_buffers(state: T) -> T:

@@ -24,10 +24,10 @@ from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import Vector, reduce_together, zeros_like
 from ttcg_jax._optax import storage
 from ttcg_jax._optax.control import if_any, while_any
+from ttcg_jax._optax.formats import FORMAT_VERSION
 from ttcg_jax._optax.state import TTCGInfo, TTCGState, carried, solver_state
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.programs import Static, compile_once
-from ttcg_jax._solve.results.stored import FORMAT_VERSION
 from ttcg_jax._solve.running.problem import make_solver
 
 # Holds a member of a batch still once its update is complete. No cap is set, so the code is free.

@@ -1,17 +1,19 @@
 """`upgrade_state`."""
 
+import collections
+import contextlib
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ttcg_jax._checks import plain_key
-from ttcg_jax._optax import storage
+from ttcg_jax._optax import formats, storage
 from ttcg_jax._optax.direction import ScaleByTTCGState
+from ttcg_jax._optax.formats import FORMAT_VERSION
 from ttcg_jax._optax.state import TTCGState
-from ttcg_jax._solve.results.stored import FORMAT_VERSION
 
 T = TypeVar("T")
 
@@ -25,23 +27,56 @@ def upgrade_state(saved: Any, like: T) -> T:
     ```
 
     Args:
-        saved: The state as Orbax restores it with no target, in dicts and lists; or unpickled. It
-            may be that of a whole chain, and may be of today's format already.
+        saved: The state as Orbax restores it with no target, in dicts and lists; unpickled; or as
+            the list of its leaves. It may be that of a whole chain, and of today's format already.
         like: `opt.init(params)`, for the same optimizer. It gives the classes, dtypes and sharding.
 
     Returns:
         The saved state, with the structure of `like`.
     """
-    return _like(saved, like, "state")
+    is_flat = isinstance(saved, list) and all(
+        isinstance(a, np.ndarray | np.generic | jax.Array) for a in saved
+    )
+    return _like(_from_leaves(saved, like) if is_flat else saved, like, "state")
+
+
+def _is_ours(node: Any) -> TypeGuard[TTCGState | ScaleByTTCGState]:
+    return isinstance(node, TTCGState | ScaleByTTCGState)
+
+
+def _from_leaves(leaves: list[Any], like: Any) -> Any:
+    """`like`, with these leaves, and each of our states as a dict in the format that they show."""
+    left = collections.deque(leaves)
+
+    def taken(node: Any) -> Any:
+        if not _is_ours(node):
+            return left.popleft()
+        fields = {name: jax.tree.map(taken, getattr(node, name)) for name in node._fields[:-1]}
+        # In format 1 any count of lines came before the direction, and after the evaluations.
+        counts_lines = np.issubdtype(left[isinstance(node, TTCGState)].dtype, np.integer)
+        version = int(np.max(fields["format_version"]))
+        names = formats.names_in(version, node.carried, counts_lines=counts_lines)
+        carried = {name: jax.tree.map(taken, node.carried[new]) for name, new in names.items()}
+        return fields | {"carried": carried}
+
+    with contextlib.suppress(IndexError):
+        saved = jax.tree.map(taken, like, is_leaf=_is_ours)
+        if not left:
+            return saved
+    raise ValueError(
+        f"These {len(leaves)} leaves are no state of the optimizer that made like. Pass those of "
+        "the state alone, in order, and make like with the optimizer that it was saved from."
+    )
 
 
 def _like(saved: Any, like: Any, where: str) -> Any:
-    if isinstance(like, TTCGState | ScaleByTTCGState):
+    if _is_ours(like):
         fields = {name: _child(saved, name, where) for name in like._fields}
-        if np.max(fields["format_version"]) > FORMAT_VERSION:
+        if (version := int(np.max(fields["format_version"]))) > FORMAT_VERSION:
             raise ValueError("This state was made by a newer ttcg-jax. Upgrade the package.")
         fields["format_version"] = np.full(like.format_version.shape, FORMAT_VERSION)
-        fields["carried"] = like.carried | storage.matched(fields["carried"], like.carried)
+        carried = formats.upgraded(fields["carried"], version)
+        fields["carried"] = like.carried | storage.matched(carried, like.carried)
         saved = fields
     if not jax.tree.leaves(like):
         return like

@@ -14,7 +14,23 @@ from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.results import stored
 
+FORMAT_VERSION = 3
 _SHELVES = ("reals", "integers", "arrays")
+# The beginnings of the names that a result may lack, which start as in a new state. The first are
+# those of options that a continued solve may add: bounds, `x_scale`, or no tolerance.
+_MAY_LACK: dict[int, tuple[str, ...]] = {
+    FORMAT_VERSION: ("shy", "metric_face_", "measurement_", "opening_outset_")
+}
+_MAY_LACK[2] = (
+    *_MAY_LACK[3],
+    *("opening_", "ending", "budget", "most_growth", "nhev", "progress_wait", "held"),
+    *("origin_unevaluated", "metric_evidence_longest"),
+)
+_MAY_LACK[1] = (
+    *_MAY_LACK[2],
+    *("best_", "heading_calm_", "metric_trial_image"),
+    *("metric_evidence_next_look", "metric_evidence_dropped_at"),
+)
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +76,7 @@ def save(solver: Solver, state: State) -> Checkpoint:
             shelves[shelf].append(leaf)
             names.append(f"{shelf}:{name}")
     integers = jnp.stack([leaf.astype(jnp.int32) for leaf in shelves["integers"]])
-    about = _describe(solver), stored.FORMAT_VERSION, tuple(names), not solver.has_tolerance
+    about = _describe(solver), FORMAT_VERSION, tuple(names), not solver.has_tolerance
     return Checkpoint(jnp.stack(shelves["reals"]), integers, shelves["arrays"], *about)
 
 
@@ -114,9 +130,12 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
     leaves: dict[str, list[Any]] = {}
     for shelf, _, name in (name.partition(":") for name in names):
         leaves.setdefault(name, []).append(next(shelves[shelf], None))
-    leaves, entries = stored.upgraded(leaves), {}
-    for name, wanted in stored.named(_less_its_best(fresh)).items():
-        blocks, structure = jax.tree.flatten(wanted)
+    leaves, entries = stored.renamed(leaves), {}
+    wanted, may_lack = stored.named(_less_its_best(fresh)), _MAY_LACK[checkpoint.version]
+    may_lack += () if solver.learns_diagonal else ("metric_weights",)
+    stored.check_whole(leaves, [name for name in wanted if not name.startswith(may_lack)], "result")
+    for name, like in wanted.items():
+        blocks, structure = jax.tree.flatten(like)
         found = leaves.get(name, [])
         if [getattr(leaf, "shape", None) for leaf in found] == [block.shape for block in blocks]:
             entries[name] = jax.tree.unflatten(

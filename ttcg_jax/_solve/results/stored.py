@@ -1,62 +1,123 @@
-"""A state's entries by name, as results and optax states store them, in each format."""
+"""The names under which results and optax states store the solver's entries.
 
-import functools
+They are a format. A field may be renamed or moved, but its stored name keeps its meaning for ever.
+"""
+
+import dataclasses
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
-import jax
-
+from ttcg_jax._core.curvature import hessian, krylov
+from ttcg_jax._core.descent import state as descents
+from ttcg_jax._core.method.restart import Calm
+from ttcg_jax._core.method.rule import KeptProducts, Products
+from ttcg_jax._core.method.search import Bracket, Point
+from ttcg_jax._core.metrics import dense, diagonal, evidence, given, pairs
+from ttcg_jax._core.state import Opening, Outset, State
 from ttcg_jax._core.vector import Vector
 
 T = TypeVar("T")
 
-# Raise it when an entry comes or goes. A name must keep its meaning for ever: a state of an earlier
-# format then goes on from the entries that it has, and the others start as in a new state.
-FORMAT_VERSION = 3
-
-# The beginnings of names in formats 1 and 2, and what stands for them now.
-_RENAMED = {
-    "origin_x": "x",
-    "heading_preconditioned_gradient": "metric_origin_image",
-    "heading_diagonal_weights": "metric_weights",
-    "heading_diagonal_evidence": "metric_evidence_mean",
-    "heading_diagonal_": "metric_evidence_",
-    "heading_memory_": "metric_memory_",
-    "heading_kept_": "kept_",
-    "next_step": "bracket_step",
-    "evaluations": "nfev",
-    "progress_start_": "start_",
-    "metric_image": "metric_way",
+# Each record's fields. An entry's name joins those of the fields that lead to it. `field=word`
+# stores a field under another word, or under none.
+_TABLE: dict[type, str] = {
+    State: "descent= brief= opening measurement",
+    descents.Descent: "scalars= x g d best metric kept held shy",
+    descents.Scalars: "origin best heading bracket held progress ending status nit nfev",
+    descents.Brief: "unit budget most_growth nhev start_value start_norm",
+    descents.Origin: "value interpolated value_error gradient_error unevaluated",
+    descents.Best: "value norm",
+    descents.Evaluation: "x gradient extra",
+    descents.Heading: "length_squared secant_step steps calm",
+    descents.Progress: "value norm wait noise promise",
+    Calm: "lines needed",
+    Bracket: "step low high trials",
+    Point: "step value slope",
+    Products: "gg gd gy dd dy yy gg_prev gd_prev g_gprev alpha df unit",
+    KeptProducts: "g_yk y_yk dk_yk g_dk y_dk d_dk dk_dk",
+    Opening: "value norm nit was_measured escapes failures outset",
+    Outset: "span own",
+    hessian.Hessian: "columns count",
+    krylov.Krylov: "tally weights is_concave p r d",
+    krylov.Tally: "probes steps is_complete model residual first_residual length curvature",
+    diagonal.Diagonal: "weights evidence",
+    evidence.Evidence: "mean gain pause ban longest next_look dropped_at",
+    given.Given: "origin_image trial_image",
+    pairs.Pairs: "base= memory",
+    pairs.Memory: "directions changes steps inverse pushes stale",
+    dense.Dense: "factor origin_image trial_image way face",
+    dense.Face: "units is_apart",
 }
-_RENAMED_EXACTLY = {"origin_gradient": "g", "heading_d": "d"}
-_PREFIXES = ("descent_", "scalars_", "brief_")
+_WORDS = {
+    record: {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in fields.split()}
+    for record, fields in _TABLE.items()
+}
+
+# Names in formats 1 and 2, and what stands for them now.
+RENAMED = {
+    1: {
+        "origin_x": "x",
+        "origin_gradient": "g",
+        "heading_d": "d",
+        "heading_preconditioned_gradient": "metric_origin_image",
+        "heading_diagonal_weights": "metric_weights",
+        "heading_diagonal_evidence": "metric_evidence_mean",
+        **{f"heading_diagonal_{n}": f"metric_evidence_{n}" for n in ("gain", "pause", "ban")},
+        **{f"heading_memory_{n}": f"metric_memory_{n}" for n in _WORDS[pairs.Memory].values()},
+        **{f"heading_kept_{n}": f"kept_{n}" for n in "01"},
+        "next_step": "bracket_step",
+        "evaluations": "nfev",
+        **{f"progress_start_{n}": f"start_{n}" for n in ("value", "norm")},
+    },
+    2: {
+        **{f"progress_start_{n}": f"start_{n}" for n in ("value", "norm")},
+        "metric_image": "metric_way",
+    },
+}
 
 
-def upgraded(entries: dict[str, Any]) -> dict[str, Any]:
+def renamed(entries: dict[str, T]) -> dict[str, T]:
     """Entries of any format, under today's names."""
-
-    def renamed(name: str) -> str:
-        old = next((old for old in _RENAMED if name.startswith(old)), None)
-        return _RENAMED[old] + name[len(old) :] if old else _RENAMED_EXACTLY.get(name, name)
-
-    return {renamed(name): entry for name, entry in entries.items()}
+    names = RENAMED[1] | RENAMED[2]
+    return {names.get(name, name): entry for name, entry in entries.items()}
 
 
 def named(parts: Any) -> dict[str, Any]:
-    """Each scalar, array or vector, under a name made of its path."""
-    return {_name(path): part for path, part in jax.tree.leaves_with_path(parts, is_vector)}
+    """Each scalar, array or vector of a record, or of a dict of records, under its name."""
+    entries: dict[str, Any] = {}
+    _mapped(entries.setdefault, parts)
+    return entries
 
 
 def filled(like: T, entries: dict[str, Any]) -> T:
     """`like`, with the entries in the places that they name."""
-    return jax.tree.map_with_path(
-        lambda path, part: entries.get(_name(path), part), like, is_leaf=is_vector
-    )
+    return _mapped(entries.get, like)
+
+
+def check_whole(found: Collection[str], wanted: Collection[str], what: str) -> None:
+    if lacking := sorted(name for name in wanted if name not in found):
+        raise ValueError(
+            f"This {what} is damaged: it lacks {', '.join(lacking)}. Restore it from a whole copy, "
+            "or start afresh from its parameters."
+        )
 
 
 def is_vector(part: Any) -> bool:
     return isinstance(part, Vector)
 
 
-def _name(path: Any) -> str:
-    name = jax.tree_util.keystr(path, simple=True, separator="_")
-    return functools.reduce(str.removeprefix, _PREFIXES, name).replace("_base_", "_")
+def _mapped(function: Callable[[str, Any], Any], part: Any, name: str = "") -> Any:
+    def within(word: Any, child: Any) -> Any:
+        return _mapped(function, child, f"{name}_{word}".strip("_"))
+
+    if part is None:
+        return None
+    if isinstance(part, dict):
+        return {word: within(word, child) for word, child in part.items()}
+    if type(part) is tuple:
+        return tuple(within(place, child) for place, child in enumerate(part))
+    if is_vector(part) or not (isinstance(part, tuple) or dataclasses.is_dataclass(part)):
+        return function(name, part)
+    # A field that the table lacks raises here, so that none is stored by accident.
+    fields, words = getattr(part, "_asdict", lambda: vars(part))(), _WORDS[type(part)]
+    return type(part)(**{field: within(words[field], child) for field, child in fields.items()})

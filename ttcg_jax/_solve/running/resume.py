@@ -14,7 +14,7 @@ from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.results import checkpoint, stored
+from ttcg_jax._solve.results import checkpoint
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.problem import Problem
 from ttcg_jax._solve.running.watch import Counts
@@ -43,7 +43,7 @@ def check_earlier(result: Result) -> Result:
         )
     if result._state is None:
         raise ValueError("This result holds no state to go on from. Start afresh from result.x.")
-    if result._state.version > stored.FORMAT_VERSION:
+    if result._state.version > checkpoint.FORMAT_VERSION:
         raise ValueError(
             "This result was made by a newer ttcg-jax. Upgrade, or start afresh from result.x."
         )

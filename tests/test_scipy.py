@@ -196,6 +196,14 @@ def test_the_options_of_l_bfgs_b_are_taken():
     assert solve(options=options).nit != solve(options=options | {"maxcor": 0}).nit
 
 
+def test_ftol_is_relative_to_f_however_small():
+    def small(x):
+        return 1e-9 * rosen(x), 1e-9 * rosen_der(x)
+
+    result = solve(small, np.full(4, 2.0), True, options={"ftol": 1e-8})
+    assert result.success and rosen(result.x) < 1e-6
+
+
 def test_it_is_the_local_method_of_a_global_search():
     local = {"method": scipy_method, "jac": rosen_der}
     found = optimize.basinhopping(rosen, START, niter=2, minimizer_kwargs=local, rng=0)

@@ -23,7 +23,6 @@ class Limits(NamedTuple):
     gtol_rel: Array | None = None
     ftol: Array | None = None
     xtol: Array | None = None
-    least_value: float = 0.0  # `ftol` is relative to |f|, or to this if it is more
 
 
 class Measuring(NamedTuple):

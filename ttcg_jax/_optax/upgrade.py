@@ -52,8 +52,9 @@ def _from_leaves(leaves: list[Any], like: Any) -> Any:
         if not _is_ours(node):
             return left.popleft()
         fields = {name: jax.tree.map(taken, getattr(node, name)) for name in node._fields[:-1]}
-        # In format 1 any count of lines came before the direction, and after the evaluations.
-        counts_lines = np.issubdtype(left[isinstance(node, TTCGState)].dtype, np.integer)
+        # In format 1 any count of lines came just before the direction.
+        first_of_heading = left[2 if isinstance(node, TTCGState) else 0]
+        counts_lines = np.issubdtype(first_of_heading.dtype, np.integer)
         version = int(np.max(fields["format_version"]))
         names = formats.names_in(version, node.carried, counts_lines=counts_lines)
         carried = {name: jax.tree.map(taken, node.carried[new]) for name, new in names.items()}

@@ -103,7 +103,7 @@ def scipy_method(
         gtol: Succeed where the gradient's norm is at most this. None leaves the test to the
             solver, as in `ttcg_jax.minimize`.
         norm: The order of that norm, `inf` or 2.
-        ftol: Succeed where an iteration lowers f by at most ftol·max(|f|, 1), as L-BFGS-B does.
+        ftol: Succeed where an iteration lowers f by at most ftol·|f|.
         xtol: As for `ttcg_jax.minimize`.
         maxiter: The cap on iterations.
         maxfun: The cap on calls of `fun`. The first value and gradient are always taken.
@@ -233,7 +233,7 @@ def _in_scipys_terms(
         return 0, status.message
     # Where rounding hides any further fall, an iteration lowers f by less than any `ftol`.
     if has_ftol and status in (Status.SMALL_F_CHANGE, Status.PRECISION_LIMIT):
-        return 0, "Converged: an iteration lowered f by at most ftol·max(|f|, 1)."
+        return 0, "Converged: an iteration lowered f by at most ftol·|f|."
     if status == Status.PRECISION_LIMIT and dtype != np.float64:
         return 2, _FLOOR_OF_DTYPE.format(dtype=dtype)
     if status == Status.LINE_SEARCH_FAILED and objective.jac is None:

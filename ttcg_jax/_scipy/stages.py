@@ -78,8 +78,6 @@ def _solver(setup: Setup, x: Any) -> Solver:
     solver = make_solver(
         options, Layout.of(x), value_dtype.value, bounds, scale, cost=_COST_OF_A_CALL
     )
-    # L-BFGS-B's `ftol` is absolute where |f| < 1.
-    solver = dataclasses.replace(solver, limits=solver.limits._replace(least_value=1.0))
     if solver.has_tolerance:
         return solver
     solver = with_measuring(solver, _COST_OF_A_CALL, is_exact=False, is_call=True)

@@ -130,7 +130,6 @@ def concluded(
     ]
     if limits.ftol is not None:
         size = jnp.maximum(jnp.abs(origin.value), jnp.abs(before.origin.value))
-        size = jnp.maximum(size, limits.least_value)
         is_small = jnp.abs(origin.value - before.origin.value) <= limits.ftol * size
         stops.append((is_taken & is_small, Status.SMALL_F_CHANGE))
     if limits.xtol is not None:

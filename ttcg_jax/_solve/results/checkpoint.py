@@ -146,7 +146,9 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
             "This result's x no longer has the shapes or the layout that its solve had. Start "
             "afresh from result.x."
         )
-    saved = stored.filled(fresh, entries).with_scalars(best=fresh.descent.scalars.best)
+    saved = stored.filled(_less_its_best(fresh), entries)
+    saved = saved._replace(descent=saved.descent._replace(best=fresh.descent.best))
+    saved = saved.with_scalars(best=fresh.descent.scalars.best)
     if (
         saved.measurement is not None
         and not entries.keys() >= stored.named({"measurement": saved.measurement}).keys()

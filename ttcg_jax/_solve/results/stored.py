@@ -119,5 +119,6 @@ def _mapped(function: Callable[[str, Any], Any], part: Any, name: str = "") -> A
     if is_vector(part) or not (isinstance(part, tuple) or dataclasses.is_dataclass(part)):
         return function(name, part)
     # A field that the table lacks raises here, so that none is stored by accident.
-    fields, words = getattr(part, "_asdict", lambda: vars(part))(), _WORDS[type(part)]
-    return type(part)(**{field: within(words[field], child) for field, child in fields.items()})
+    record: Any = type(part)
+    fields, words = getattr(part, "_asdict", lambda: vars(part))(), _WORDS[record]
+    return record(**{field: within(words[field], child) for field, child in fields.items()})

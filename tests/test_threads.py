@@ -3,16 +3,18 @@
 import functools
 import re
 import threading
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.experimental.sparse.linalg import spsolve
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ttcg_jax import Status, _threads, minimize, multistart
+from ttcg_jax._solve.compiling.tracing import trace
+from ttcg_jax._solve.compiling.traits import reaches_the_host
 
 MEMBERS = 7
 RANDOM = np.random.default_rng(0)
@@ -113,21 +115,62 @@ def long_valley(x):
 
 
 def test_a_hopeless_member_holds_up_no_other():
+    others_are_done = threading.Barrier(2, timeout=60)
+
+    def task(number, _):
+        if number in (0, MEMBERS - 1):
+            others_are_done.wait()
+        return number
+
+    tasks = [functools.partial(task, number) for number in range(MEMBERS)]
+    assert _threads.run_all(tasks, threads=2) == list(range(MEMBERS))
+
+
+def test_a_function_on_the_host_is_entered_one_call_at_a_time():
     calls = []
 
     def evaluate(x, member):
         calls.append(member)
-        if member:
-            return x @ x, 2 * x
-        if len(set(calls)) < MEMBERS:
-            time.sleep(0.1)  # time for the others, however busy the machine
-        return long_valley(x)
+        return (x @ x, 2 * x) if member else long_valley(x)
 
     results = solve_on_the_host(evaluate, max_evals=100)
     assert results.status[0] == Status.MAX_EVALS and np.all(results.success[1:])
-    assert_array_equal(np.bincount(calls), results.nfev)
-    last_of_the_hopeless = np.flatnonzero(np.equal(calls, 0))[-1]
-    assert set(calls[:last_of_the_hopeless]) == set(range(MEMBERS))
+    assert_array_equal(calls, np.repeat(np.arange(MEMBERS), results.nfev))
+
+
+def on_the_host(x):
+    return jax.pure_callback(np.negative, x, x)
+
+
+def by_a_sparse_solve(x):
+    """It becomes a callback only when it is lowered."""
+    rows = np.arange(len(x) + 1, dtype=np.int32)
+    return spsolve(jnp.ones_like(x), rows[:-1], rows, x)
+
+
+@pytest.mark.parametrize(
+    ("function", "reaches"),
+    [
+        (jnp.sin, False),
+        (on_the_host, True),
+        (by_a_sparse_solve, True),
+        (lambda x: jax.debug.print("{}", x), True),
+        (
+            lambda x: jax.lax.custom_root(jnp.sin, x, lambda _, x: on_the_host(x), lambda _, b: b),
+            True,
+        ),
+    ],
+)
+def test_every_way_to_the_host_is_seen(function, reaches):
+    assert reaches_the_host(trace(function, np.ones(3)).recording) == reaches
+
+
+def test_a_batch_that_can_start_no_thread_runs_on_its_own(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert _threads.run_all([lambda _: 1, lambda _: 2], threads=2) == [1, 2]
 
 
 def test_an_error_in_one_member_stops_the_rest():
@@ -137,15 +180,13 @@ def test_an_error_in_one_member_stops_the_rest():
         calls.append(member)
         if member == 1:
             raise OSError("the second data set is missing")
-        time.sleep(0.02)
         return long_valley(x)
 
     # JAX gives an error of any function on the host this type.
     with pytest.raises(jax.errors.JaxRuntimeError, match="the second data set is missing"):
-        solve_on_the_host(evaluate, max_evals=200)
-    at_the_error = len(calls)
-    time.sleep(0.1)
-    assert len(calls) == at_the_error < 200
+        solve_on_the_host(evaluate, max_evals=5)
+    jax.effects_barrier()
+    assert calls == [0] * 5 + [1]
 
 
 def test_the_error_of_a_part_is_raised_as_itself():

@@ -1,10 +1,10 @@
 """Running compiled programs on every core. They release the interpreter while they run."""
 
+import collections
 import contextlib
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -40,19 +40,50 @@ def run_all(tasks: Sequence[Callable[[threading.Event], T]], threads: int) -> li
         jax.transfer_guard: "allow",
     }
 
-    def run(task: Callable[[threading.Event], T]) -> T:
-        with contextlib.ExitStack() as stack:
-            for setting, value in settings.items():
-                stack.enter_context(setting(value))
-            return task(is_called_off)
+    waiting = collections.deque(enumerate(tasks))
+    results: dict[int, T] = {}
+    errors: list[BaseException] = []
 
-    with ThreadPoolExecutor(threads, "ttcg") as pool:
+    def work(is_done: threading.Event) -> None:
         try:
-            futures = waiting = [pool.submit(run, task) for task in tasks]
-            while waiting:
-                done, waiting = wait(waiting, _SECONDS_A_WAIT, FIRST_EXCEPTION)  # type: ignore[assignment]
-                for future in done:
-                    future.result()
-            return [future.result() for future in futures]
-        finally:
+            with contextlib.ExitStack() as stack:
+                for setting, value in settings.items():
+                    stack.enter_context(setting(value))
+                while (next_task := _taken_from(waiting)) is not None:
+                    results[next_task[0]] = next_task[1](is_called_off)
+        except BaseException as error:
+            errors.append(error)
             is_called_off.set()
+        finally:
+            is_done.set()
+
+    # Plain threads, since an executor takes no work once the main thread has ended.
+    started = []
+    try:
+        for _ in range(threads):
+            is_done = threading.Event()
+            try:
+                threading.Thread(target=work, args=(is_done,), name="ttcg").start()
+            except RuntimeError:  # some Pythons start none after that, and a system may run out
+                work(is_done)
+            started.append(is_done)
+        _wait_for(started)
+    finally:
+        is_called_off.set()
+        _wait_for(started)
+    if errors:
+        raise errors[0]
+    return [results[number] for number in range(len(tasks))]
+
+
+def _taken_from(queue: collections.deque[T]) -> T | None:
+    try:
+        return queue.popleft()
+    except IndexError:
+        return None
+
+
+def _wait_for(events: list[threading.Event]) -> None:
+    for event in events:
+        while not event.wait(_SECONDS_A_WAIT):
+            pass

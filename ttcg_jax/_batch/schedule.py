@@ -14,6 +14,7 @@ from ttcg_jax._batch.members import Members, Task, reshaped
 from ttcg_jax._batch.progress import Tally, reporting
 from ttcg_jax._core.vector import is_spread
 from ttcg_jax._solve.compiling.programs import Static, compile_once
+from ttcg_jax._solve.compiling.traits import reaches_the_host, recordings_in
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import legs
 from ttcg_jax._solve.running.cost import Cost, cost_of
@@ -49,7 +50,8 @@ def choose(shared: Task, members: Members, count: int, wishes: Wishes, is_plain:
     most = min(wishes.batch_size or share, share)
     if not _is_on_a_cpu((shared, members)) or (wishes.mesh is None and _may_be_sharded(members)):
         return Schedule(most, mesh=wishes.mesh)
-    threads = min(_threads.cores(), most) if is_plain else 1
+    is_parallel = is_plain and not any(map(reaches_the_host, recordings_in(shared)))
+    threads = min(_threads.cores(), most) if is_parallel else 1
     cost = cost_of(shared.objective.traced.recording.jaxpr)
     if _gains_from_vmap(shared, members, cost):
         return Schedule(min(most // threads, _CPU_WIDTH), threads, threads, wishes.mesh)

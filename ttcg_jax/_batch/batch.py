@@ -26,12 +26,15 @@ from ttcg_jax._batch.members import (
 from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
+from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.unknowns import Riders
 from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
 from ttcg_jax._solve.compiling.programs import Static, allowing_transfers, compile_once
+from ttcg_jax._solve.compiling.settings import allowing_nans, for_a_solve
 from ttcg_jax._solve.compiling.tracing import tracers_in
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
+from ttcg_jax._solve.diagnosis import debug_numbers, noting_rounding
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.choices import ALWAYS_FULL, check_full_fits, pairs_for
 
@@ -39,6 +42,7 @@ from ttcg_jax._solve.running.choices import ALWAYS_FULL, check_full_fits, pairs_
 _ERRORS_AT_ONCE = 256
 
 
+@for_a_solve()
 def solve_all(
     request: Request, cells: Members | None, shape: tuple[int, ...], wishes: Wishes
 ) -> Result:
@@ -60,11 +64,13 @@ def solve_all(
             layout.dtype,
             schedule.choose(shared, members, math.prod(shape), wishes, False).width,
         )
-    results = _solved(shared, members, cells, shape, wishes)
+    with allowing_nans():
+        results = noting_rounding(_solved(shared, members, cells, shape, wishes), shared.objective)
+        if request.wants_errors:
+            arguments = shared, members, cells, results, Static(wishes)
+            results = errors.filled(results, errors.run_on(shared.objective, _errors, *arguments))
+    debug_numbers(results, functools.partial(_call_of, request))
 
-    if request.wants_errors:
-        arguments = shared, members, cells, results, Static(wishes)
-        results = errors.filled(results, errors.run_on(shared.objective, _errors, *arguments))
     if tracers_in((shared, members, cells)):
         with allowing_transfers():
             results = _for_each(_differentiable, shared, members, cells, results, wishes.mesh)
@@ -80,19 +86,29 @@ def _row(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, sharding=sharding)
 
 
+def _join(own: tuple[Any, ...], args: tuple[Any, ...], riders: Riders) -> Any:
+    size, own_args, own_riders = own
+    args = tuple(own_args.get(i, arg) for i, arg in enumerate(args))
+    riders = riders._replace(leaves=riders.leaves | own_riders)
+    return args if size is None else (size, *args), riders
+
+
+def _call_of(request: Request, index: Array) -> tuple[Given, Riders]:
+    """The objective of the solve with this flat index. The members are on the last axis."""
+    members = request.members
+    args, riders = _join(
+        members.take(index % max(members.length, 1)).own, request.given.args, request.riders
+    )
+    return request.given._replace(args=args), riders
+
+
 def _captured(request: Request) -> tuple[Task, Members, Any]:
     """The task with the user's functions traced for one member; the members; and one's start."""
-
-    def join(own: tuple[Any, ...], args: tuple[Any, ...], riders: Riders) -> Any:
-        size, own_args, own_riders = own
-        args = tuple(own_args.get(i, arg) for i, arg in enumerate(args))
-        riders = riders._replace(leaves=riders.leaves | own_riders)
-        return args if size is None else (size, *args), riders
 
     def traced_for(x0: Any, members: Members) -> Any:
         member = jax.tree.map(_row, members)
         x = x0 if member.x0 is None else member.x0
-        return x, capture(request.given, x, request.riders, member.own, join=join)
+        return x, capture(request.given, x, request.riders, member.own, join=_join)
 
     shared, members = request.shared, request.members
     x, objective = traced_for(shared.x0, members)

@@ -30,6 +30,17 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+def message_of(status: Status, has_rounded_products: bool) -> str:
+    is_blamed = has_rounded_products and status in _FROM_NOISE
+    return ROUNDED_PRODUCTS * is_blamed + status.message
+
+
+ROUNDED_PRODUCTS = (
+    "The objective has float32 products below the highest precision. A GPU or a TPU rounds those, "
+    "which is the likely cause there: unset jax_default_matmul_precision, and any precision= of an "
+    "operation. Otherwise: "
+)
+_FROM_NOISE = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT, Status.MAX_EVALS, Status.PLATEAU)
 _CONTINUE = "or pass this result as x0 to continue."
 _MESSAGES = {
     Status.CONVERGED: (

@@ -11,7 +11,7 @@ import numpy as np
 
 from ttcg_jax import _checks, line_searches, methods
 from ttcg_jax._core.method import Method
-from ttcg_jax._core.status import Status
+from ttcg_jax._core.status import ROUNDED_PRODUCTS, Status
 from ttcg_jax._scipy import hessian, loop
 from ttcg_jax._scipy.bounds import as_sides
 from ttcg_jax._scipy.differences import Differences
@@ -21,6 +21,7 @@ from ttcg_jax._scipy.workers import as_map
 from ttcg_jax._solve.arguments.options import NO_CAP, as_method, check_options
 from ttcg_jax._solve.compiling.capture import capture_options
 from ttcg_jax._solve.compiling.programs import Static
+from ttcg_jax._solve.compiling.settings import chosen_precision, precise_products
 from ttcg_jax._solve.derivatives.errors import check_request
 from ttcg_jax._solve.results.uncertainty import Flaw
 
@@ -42,6 +43,7 @@ _FLOOR_OF_DIFFERENCES = (
 )
 
 
+@precise_products()
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
@@ -128,9 +130,9 @@ def scipy_method(
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
     if hess is not None or hessp is not None:
-        warnings.warn("scipy_method does not use Hessian information.", RuntimeWarning, 3)
+        warnings.warn("scipy_method does not use Hessian information.", RuntimeWarning, 4)
     if constraints:
         raise ValueError('scipy_method takes bounds but no constraints. Use method="SLSQP".')
     if np.iscomplexobj(x0):
@@ -177,6 +179,8 @@ def scipy_method(
         outcome = loop.run(setup, objective, x0, watch if notify or return_all else None)
         best = outcome.best
         code, message = _in_scipys_terms(outcome, objective, ftol is not None)
+        if code == 2 and objective.precision.dtype != np.float64 and _is_lowered():
+            message = ROUNDED_PRODUCTS + message
         extras: dict[str, Any] = {"allvecs": points} if return_all else {}
         if wants_errors:
             errors = hessian.errors_at(best, setup, objective)
@@ -239,6 +243,10 @@ def _in_scipys_terms(
     if status == Status.LINE_SEARCH_FAILED and objective.jac is None:
         return 2, _FLOOR_OF_DIFFERENCES
     return _IN_SCIPYS_TERMS.get(status, (int(status), status.message))
+
+
+def _is_lowered() -> bool:
+    return chosen_precision() not in ("highest", "float32", "F32_F32_F32")
 
 
 def _as_notifier(callback: Callable[..., Any] | None) -> Callable[[Any], bool] | None:

@@ -22,9 +22,11 @@ from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_s
 from ttcg_jax._solve.arguments.unknowns import Riders, parted
 from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
 from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.settings import allowing_nans, for_a_solve
 from ttcg_jax._solve.compiling.tracing import tracers_in
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
+from ttcg_jax._solve.diagnosis import debug_numbers, noting_rounding
 from ttcg_jax._solve.results import checkpoint
 from ttcg_jax._solve.results.history import count_rows, trimmed
 from ttcg_jax._solve.results.result import Result
@@ -38,6 +40,7 @@ _check_plain_options: Callable[..., Options] = functools.lru_cache(typed=True)(c
 _PLAIN_TYPES = {str, int, float, type(None)}
 
 
+@for_a_solve()
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -144,10 +147,12 @@ def minimize(
         solve = functools.partial(legs.solve_plainly, _minimize, arguments, objective, may_try)
     else:
         solve = functools.partial(legs.solve_whole, _minimize, *arguments)
-    result = _with_listener(listener, solve)
+    with allowing_nans():
+        result = noting_rounding(_with_listener(listener, solve), objective)
+        if wants_errors:
+            result = errors.with_errors(result, objective, bounds, scale)
+    debug_numbers(result, lambda _: (given, riders))
 
-    if wants_errors:
-        result = errors.with_errors(result, objective, bounds, scale)
     if not is_plain and (inputs := tracers_in(arguments)):
         result = differentiable(result, Causes.of(objective, options, bounds, inputs))
     if result.history is not None and not _checks.is_traced(result.history.length):

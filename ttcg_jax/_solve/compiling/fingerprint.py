@@ -10,15 +10,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from ttcg_jax import _checks
 from ttcg_jax._solve.compiling import rules
 
 CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
-FOREIGN_RULE = "foreign rule"
+FOREIGN_RULE, ROUNDED_PRODUCT = "foreign rule", "rounded product"
 
 _MOST_ENTRIES_COMPARED = 2**14
+_FULL_PRECISIONS = ((lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32)
 _keys: "weakref.WeakKeyDictionary[Any, Key]" = weakref.WeakKeyDictionary()
 _features: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()
 
@@ -99,9 +101,17 @@ def _expanded(jaxpr: Any) -> Any:
 
 
 def features(jaxpr: Any) -> frozenset[str]:
-    """The names of a jaxpr's primitives at any depth, and `FOREIGN_RULE` if it has one."""
+    """The names of a jaxpr's primitives at any depth, with `FOREIGN_RULE` and `ROUNDED_PRODUCT`."""
     if (known := _features.get(jaxpr)) is None:
         names = {eqn.primitive.name for eqn in jaxpr.eqns}
         names |= {FOREIGN_RULE} if any(map(rules.is_foreign, jaxpr.eqns)) else set()
+        names |= {ROUNDED_PRODUCT} if any(map(_may_be_rounded, jaxpr.eqns)) else set()
         known = _features[jaxpr] = frozenset(names.union(*map(features, core.subjaxprs(jaxpr))))
     return known
+
+
+def _may_be_rounded(eqn: Any) -> bool:
+    if eqn.primitive not in (lax.dot_general_p, lax.conv_general_dilated_p):
+        return False
+    is_single = any(atom.aval.dtype in (np.float32, np.complex64) for atom in eqn.invars)
+    return is_single and eqn.params.get("precision") not in _FULL_PRECISIONS

@@ -15,6 +15,7 @@ from ttcg_jax import _checks
 from ttcg_jax._solve.compiling import fingerprint
 from ttcg_jax._solve.compiling.constants import as_inputs, can_be_passed, with_those_of_jits
 from ttcg_jax._solve.compiling.numbers import with_numbers_as_inputs
+from ttcg_jax._solve.compiling.settings import precise_products
 
 with jax.core.eval_context():
     _NO_TRANSFORMATION = core.get_opaque_trace_state()
@@ -76,7 +77,8 @@ class Traced:
 def trace(function: Callable[..., Any], *example: Any) -> Traced:
     """`function` for arguments like `example`. Unlike `jax.closure_convert`, it takes integers."""
     # JAX remembers the trace of a function that it has met, so it must meet a new one.
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
+    with precise_products():
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
     jaxpr, values = as_inputs(closed)
     literals: list[Any] = []
     # A caller's program is compiled whole, so nothing is gained there by parting more from it.

@@ -21,6 +21,7 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Static, run_traced
+from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
 from ttcg_jax._solve.compiling.tracing import is_staging, trace, tracers_in, without_derivatives
 from ttcg_jax._solve.derivatives.linear import solve_or_nan
 from ttcg_jax._solve.derivatives.site import held, site_at, units_at
@@ -57,6 +58,7 @@ class Causes(NamedTuple):
 
     function: Any  # that of the objective
     has_gradient: Static
+    precision: Static  # the rule may run long after the call, under other settings
     preconditioner: Any
     bounds: LeafBounds | None
     inputs: list[Array]  # of the loop; the start and the like move only a point that is no minimum
@@ -67,7 +69,8 @@ class Causes(NamedTuple):
     ) -> "Causes":
         preconditioner = options.preconditioner if callable(options.preconditioner) else None
         function, preconditioner = jax.tree.map(_read, (objective.function, preconditioner))
-        return cls(function, Static(objective.has_gradient), preconditioner, bounds, inputs)
+        statics = Static(objective.has_gradient), Static(chosen_precision())
+        return cls(function, *statics, preconditioner, bounds, inputs)
 
 
 def differentiable(result: Result, causes: Causes) -> Result:
@@ -98,9 +101,10 @@ def _implicit_jvp(
     # Through the rule again, so that higher derivatives see x move.
     solution = _implicit(*primals)
     change = functools.partial(_change, solution, *primals[1:], tangents[1])
-    if is_staging():
-        return solution, change()
-    return solution, run_traced(trace(change), is_final=not tracers_in(primals))
+    with for_a_solve(primals[1].precision.value):
+        if is_staging():
+            return solution, change()
+        return solution, run_traced(trace(change), is_final=not tracers_in(primals))
 
 
 def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes) -> _Solution:

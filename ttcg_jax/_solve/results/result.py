@@ -13,7 +13,7 @@ from jax import Array
 from ttcg_jax import _checks
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
-from ttcg_jax._core.status import Status
+from ttcg_jax._core.status import Status, message_of
 from ttcg_jax._solve.results.checkpoint import Checkpoint
 from ttcg_jax._solve.results.history import History
 from ttcg_jax._solve.results.serialization import serializable
@@ -75,6 +75,7 @@ class Result:
     _hessian_flaw: Array | None = None
     _memory: Array | None = None
     nhev: Any = None
+    _has_rounded_products: Array | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
@@ -106,7 +107,8 @@ class Result:
                 "the result and read its message outside."
             )
         codes = np.asarray(self.status)
-        messages = np.array([Status(code).message for code in codes.flat], object)
+        is_rounded = self._has_rounded_products is not None
+        messages = np.array([message_of(Status(code), is_rounded) for code in codes.flat], object)
         if self._hessian_flaw is not None:
             messages += [Flaw(code).message for code in np.asarray(self._hessian_flaw).flat]
         return messages.reshape(codes.shape)[()]

@@ -1,0 +1,35 @@
+"""JAX's settings while a solve is traced and run. Each is scoped, to a block and to its thread."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+
+def chosen_precision() -> str | None:
+    """That of products of matrices, if one is set."""
+    return jax.default_matmul_precision.value  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def precise_products(precision: str | None = None) -> Iterator[None]:
+    """By default a GPU or a TPU rounds the factors of a float32 product, to 10 or 7 bits.
+
+    That is noise of 1e-3 or more, where a line search expects 1e-7.
+    """
+    with jax.default_matmul_precision(precision or chosen_precision() or "highest"):
+        yield
+
+
+@contextlib.contextmanager
+def for_a_solve(precision: str | None = None) -> Iterator[None]:
+    """The user's functions are traced in any case, so `disable_jit` could show them no values."""
+    with precise_products(precision), jax.disable_jit(False):
+        yield
+
+
+@contextlib.contextmanager
+def allowing_nans() -> Iterator[None]:
+    """The solver's own NaNs and infinities mark what is unknown, and are no errors."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield

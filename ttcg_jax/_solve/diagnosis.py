@@ -1,0 +1,50 @@
+"""What a solve can add about its failure, from the objective itself."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ttcg_jax._core.control import any_member
+from ttcg_jax._solve.arguments.objective import Given, checked_call
+from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.compiling.fingerprint import ROUNDED_PRODUCT
+from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.settings import allowing_nans
+from ttcg_jax._solve.compiling.tracing import is_staging
+from ttcg_jax._solve.results.result import Result
+
+
+def noting_rounding(result: Result, objective: Objective) -> Result:
+    """So that its message can name a precision that the user has lowered."""
+    if ROUNDED_PRODUCT not in objective.features:
+        return result
+    return dataclasses.replace(result, _has_rounded_products=jnp.ones_like(result.success))
+
+
+def debug_numbers(results: Result, call_of: Callable[[Any], tuple[Given, Riders]]) -> None:
+    """Under `jax.debug_nans` or `debug_infs`, call the objective plainly where it is not finite.
+
+    JAX then names the operation, where of the solve it could name only the loop. `call_of` takes
+    the flat index of a member.
+    """
+    settings: Any = jax.debug_nans, jax.debug_infs
+    if not any(setting.value for setting in settings) or is_staging():
+        return
+    is_faulty = ~(jnp.isfinite(results.fun) & jnp.isfinite(results.grad_norm))
+    if not any_member(is_faulty.any()):
+        return
+    try:
+        with allowing_nans():
+            member = jnp.argmax(is_faulty)
+            at = jnp.unravel_index(member, is_faulty.shape)
+            (given, riders), x = call_of(member), jax.tree.map(lambda leaf: leaf[at], results.x)
+        checked_call(given, x, riders)
+        if given.jac is False:
+            jax.grad(lambda x: checked_call(given, x, riders)[0])(x)
+    except FloatingPointError:
+        raise
+    except Exception:  # it runs only when traced, or in forward mode; the status still tells
+        return

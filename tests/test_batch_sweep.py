@@ -170,6 +170,24 @@ def test_an_interrupted_suite_keeps_its_rows(tmp_path, monkeypatch):
     assert [row["problem"] for row in read(tmp_path / "rows.csv")] == ["ext_trigonometric"] * 12
 
 
+def test_an_old_table_goes_only_once_the_new_one_replaces_all_of_it(tmp_path, monkeypatch):
+    def interrupted(fun, *arguments, **options):
+        if fun is not problems.get("ext_trigonometric").fun:
+            raise KeyboardInterrupt
+        return sweep(fun, *arguments, **options)
+
+    def run(name):
+        code = main(["sweep", name, *SMALL, "--csv", str(tmp_path / "rows.csv")])
+        return code, [path.read_text() for path in sorted(tmp_path.glob("rows.old*.csv"))]
+
+    monkeypatch.setattr(command, "sweep", interrupted)
+    (tmp_path / "rows.csv").write_text(mine := "problem,my notes\n")
+    assert run("ext_trigonometric") == run("ext_trigonometric") == (0, [mine])
+    whole = (tmp_path / "rows.csv").read_text()
+    assert run("hager") == (130, [mine])
+    assert run("jameel2019") == (130, [mine, whole])
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -166,3 +166,25 @@ class TestReproduceWithoutPictures:
         (tmp_path / "runs.csv").write_text("a,b\n")
         assert ttcg(f"reproduce {PAPER} --out . --methods hs")[0] == 2
         assert (tmp_path / "runs.csv").read_text() == "a,b\n"
+
+    def test_a_rerun_keeps_all_that_it_does_not_redo(self, ttcg, tmp_path):
+        path, command = tmp_path / "runs.csv", f"reproduce {PAPER} --out ."
+        ttcg(f"{command} --methods hs ttcg")
+        header, *lines = path.read_text().splitlines()
+        path.write_text("\n".join([f"{header},note", *(f"{line},mine" for line in lines)]))
+        totals = (tmp_path / "totals.md").read_text()
+        code, out, _ = ttcg(f"{command} --quick")
+        table = read_table(path)
+        noted = [row for row in table.rows if table.added_cells[row.run] == ["mine"]]
+        assert (code, len(table.rows), len(noted)) == (0, 704, 700)
+        assert [row.method for row in noted if row.iterations == 2] == ["ttcg"] * 2
+        assert (tmp_path / "totals.md").read_text() == totals
+        assert (tmp_path / "totals-quick.md").read_text() == out
+
+    @pytest.mark.parametrize("content", ["a,b\n", f"My runs\n{','.join(Row._fields)}\n"])
+    def test_what_a_whole_run_cannot_keep_goes_to_a_copy(self, ttcg, tmp_path, content):
+        (tmp_path / "runs.csv").write_text(content)
+        code, _, err = ttcg(f"reproduce {PAPER} --quick --out .")
+        assert code == 0 and "runs.old1.csv" in err
+        assert (tmp_path / "runs.old1.csv").read_text() == content
+        assert len(read_table(tmp_path / "runs.csv").rows) == 6

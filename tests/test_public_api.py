@@ -36,7 +36,7 @@ PUBLIC = {
         "upgrade_state": "saved like",
         "compare": """
             methods problems sizes * line_search restart gtol gtol_l2 max_iter max_evals dtype
-            share progress
+            share progress grid
         """,
         **dict.fromkeys(["Result", "Status", "History", "Iterate"]),
         **dict.fromkeys(["SweepResult", "BatchResult", "Comparison"]),
@@ -90,7 +90,8 @@ LAYERS = [
     {"line_searches", "restarts", "problems"},
     {"methods"},
     {"_solve"},
-    {"_batch", "_compare", "_numpyro", "_optax", "_papers", "_scipy"},
+    {"_batch", "_numpyro", "_optax", "_papers", "_scipy"},
+    {"_compare"},
     {"__init__"},
     {"_cli"},
     {"__main__"},

@@ -1,18 +1,20 @@
 """`ttcg reproduce`: one paper's experiment."""
 
 import argparse
+import io
 import math
 import pathlib
 import sys
 from typing import Any
 
 from ttcg_jax import methods, problems
+from ttcg_jax._compare import files
 from ttcg_jax._compare.comparison import COSTS, Comparison, totals_table
 from ttcg_jax._compare.markdown import markdown_table
 from ttcg_jax._compare.plan import Case, list_cases
 from ttcg_jax._compare.rows import Row
 from ttcg_jax._compare.runner import run_all
-from ttcg_jax._compare.table import Table, read_table
+from ttcg_jax._compare.table import add_runs, read_table
 from ttcg_jax._core.method import Method
 from ttcg_jax._names import look_up
 from ttcg_jax._papers import PAPERS, Paper
@@ -29,12 +31,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     add("paper", metavar="PAPER", help=", ".join(PAPERS))
     add("--quick", action="store_true", help=f"{_QUICK_PROBLEMS} problems at the smallest size")
     add("--out", type=pathlib.Path, help="the folder (results/PAPER, or results/PAPER-quick)")
-    add(
-        "--methods",
-        nargs="+",
-        metavar="NAME",
-        help="run only these, and keep the other methods' rows that the folder holds",
-    )
+    add("--methods", nargs="+", metavar="NAME", help="run only these; the others' rows stay")
     add("--no-share", action="store_true", help="compile for each size and method, for true times")
     return parser
 
@@ -45,26 +42,45 @@ def run(arguments: argparse.Namespace) -> int:
     out = arguments.out or pathlib.Path("results", arguments.paper + "-quick" * arguments.quick)
     out.mkdir(parents=True, exist_ok=True)
     path = out / "runs.csv"
-    table = read_table(path) if arguments.methods and path.exists() else Table()
-    if table.title:
-        print(f"Dropped what stood above the header of {path}: {table.title!r}", file=sys.stderr)
+    if files.has_content(path):
+        _check_table(path, is_needed=bool(arguments.methods))
 
     stop = {"gtol_l2": paper.gtol_l2, "max_iter": paper.max_iter, "max_evals": paper.max_evals}
     options = {label: check_options(method, **stop) for label, method in chosen.items()}
     fresh = run_all(options, cases, "float64", share=not arguments.no_share, progress=True)
     try:
-        table.write(path, fresh, replacing=chosen)
+        add_runs(path, fresh)
     except KeyboardInterrupt:
         print(f"\nThe runs that had ended are in {path}.", file=sys.stderr)
         raise
 
-    comparison = _compare(paper, read_table(path).rows, cases)
+    rows = read_table(path).rows
+    comparison = _compare(paper, rows, cases)
     report = _report(paper, comparison, arguments.quick)
     print(report)
-    (out / "totals.md").write_text(report + "\n", encoding="utf-8")
-    _draw_profiles(paper, comparison, out)
+    # A quick look must not replace the totals and profiles of a larger study.
+    is_part = not {row.case for row in rows} <= {(problem.name, n) for problem, n in cases}
+    suffix = "-quick" * (arguments.quick and is_part)
+    files.replace(out / f"totals{suffix}.md", f"{report}\n".encode())
+    _draw_profiles(paper, comparison, out, suffix)
     print(f"\nWritten to {out}.", file=sys.stderr)
     return 0
+
+
+def _check_table(path: pathlib.Path, is_needed: bool) -> None:
+    """See that new runs can join the file, and keep a copy if it has what they cannot keep."""
+    files.check_writable(path)
+    try:
+        title = read_table(path).title
+    except ValueError:
+        if is_needed:
+            raise
+        print(f"{path} cannot be read. It is now {files.back_up(path)}.", file=sys.stderr)
+        files.replace(path, b"")
+        return
+    if title:
+        copy = files.back_up(path)
+        print(f"What stood above the header, {title!r}, is kept in {copy}.", file=sys.stderr)
 
 
 def _choose_methods(paper: Paper, names: list[str] | None) -> dict[str, Method]:
@@ -115,7 +131,7 @@ def _report(paper: Paper, comparison: Comparison, quick: bool) -> str:
     return "\n\n".join(parts)
 
 
-def _draw_profiles(paper: Paper, comparison: Comparison, out: pathlib.Path) -> None:
+def _draw_profiles(paper: Paper, comparison: Comparison, out: pathlib.Path, suffix: str) -> None:
     try:
         pyplot = _pyplot()
     except ImportError as error:
@@ -125,5 +141,6 @@ def _draw_profiles(paper: Paper, comparison: Comparison, out: pathlib.Path) -> N
         figure, ax = pyplot.subplots(layout="constrained")
         comparison.plot(cost, value_tol=paper.value_tol or math.inf, ax=ax)
         figure.suptitle(paper.title)
-        figure.savefig(out / f"{cost}.png")
+        figure.savefig(picture := io.BytesIO(), format="png")
+        files.replace(out / f"{cost}{suffix}.png", picture.getvalue())
         pyplot.close(figure)

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import csv
 import pathlib
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from ttcg_jax._batch import SweepResult, sweep
 from ttcg_jax._batch.grid import check_grid
 from ttcg_jax._batch.results import Scores, tidy_columns
 from ttcg_jax._cli import memory, options
+from ttcg_jax._compare import files
 from ttcg_jax._names import look_up
 from ttcg_jax._solve.arguments.options import check_options
 from ttcg_jax.problems._problem import check_size
@@ -138,25 +140,44 @@ def _sweep(
 
 @contextlib.contextmanager
 def _table(path: pathlib.Path | None) -> Iterator[Callable[[str, SweepResult], None]]:
-    """Writes each problem's rows as they come, so that an interrupt loses none."""
+    """Writes each problem's rows as they come, so that an interrupt loses none.
+
+    An old file is kept beside the new one, until that is complete and has all its columns.
+    """
     if path is None:
         yield lambda name, out: None
         return
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer, is_empty = csv.writer(file, lineterminator="\n"), True
+    files.check_writable(path)
+    old = files.back_up(path) if files.has_content(path) else None
+    header: list[str] = []
+    try:
+        with path.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
 
-        def write(name: str, out: SweepResult) -> None:
-            nonlocal is_empty
-            columns = tidy_columns(out.grid, out.results, out.sizes)
-            del columns["member"]
-            if is_empty:
-                writer.writerow(["problem", *columns])
-            rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-            writer.writerows([name, *row] for row in rows)
-            file.flush()
-            is_empty = False
+            def write(name: str, out: SweepResult) -> None:
+                columns = tidy_columns(out.grid, out.results, out.sizes)
+                del columns["member"]
+                if not header:
+                    header.extend(["problem", *columns])
+                    writer.writerow(header)
+                rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+                writer.writerows([name, *row] for row in rows)
+                file.flush()
 
-        yield write
+            yield write
+        if old and _has_only(old, header):
+            old.unlink()
+    finally:
+        if old and not header:
+            files.replace(path, old.read_bytes())
+            old.unlink()
+        if old and old.exists():
+            print(f"The earlier {path} is now {old}.", file=sys.stderr)
+
+
+def _has_only(path: pathlib.Path, header: list[str]) -> bool:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        return file.readline().strip().split(",") == header
 
 
 def _summary(scores: Scores) -> str:

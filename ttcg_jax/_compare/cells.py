@@ -1,4 +1,4 @@
-"""Reading a cell, as spreadsheets in any country write it."""
+"""Reading a cell, as spreadsheets in any country write it, and keeping a label as text."""
 
 import math
 import re
@@ -14,6 +14,9 @@ _MISSING = {"", "na", "n/a", "#n/a"}
 # 1.234 and 1,234 are each a thousand or so in one country, and little over one in another.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+# A spreadsheet would take such a start for a formula, and a reader trims spaces. An apostrophe
+# guards each end; a label that looks guarded already gets one more, so the way back is plain.
+_OPEN_START, _OPEN_END = r"'*(?:[=+\-@\s]|\Z)", r"\s'*\Z"
 
 
 def decimal_mark(numbers: Iterable[str]) -> str | None:
@@ -61,7 +64,15 @@ def as_label(cell: str) -> str:
         raise ValueError("it is empty")
     if re.search("[\udc80-\udcff]", cell):
         raise ValueError(f"{cell!r} is not in UTF-8, which is the encoding to save with")
-    return cell
+    if re.match(f"'{_OPEN_START}", cell):
+        cell = cell[1:]
+    return cell.removesuffix("'") if re.search(_OPEN_END, cell) else cell
+
+
+def guarded(label: str) -> str:
+    """The cell that `as_label` reads as `label`, and that a spreadsheet shows as text."""
+    start, end = re.match(_OPEN_START, label), re.search(_OPEN_END, label)
+    return "'" * bool(start) + label + "'" * bool(end)
 
 
 def _plain(cell: str) -> str:

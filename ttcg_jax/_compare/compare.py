@@ -9,6 +9,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ttcg_jax._compare.comparison import Comparison
+from ttcg_jax._compare.grid import with_grid
+from ttcg_jax._compare.peers import Transformation, check_peer, is_peer
 from ttcg_jax._compare.plan import label_methods, list_cases
 from ttcg_jax._compare.runner import run_all
 from ttcg_jax._core.method import Method
@@ -19,7 +21,7 @@ from ttcg_jax.problems import Problem
 
 
 def compare(
-    methods: Iterable[str | Method] | Mapping[str, str | Method],
+    methods: Iterable[str | Method | Transformation] | Mapping[str, str | Method | Transformation],
     problems: str | Problem | Iterable[str | Problem],
     sizes: int | Iterable[int] = 1000,
     *,
@@ -32,6 +34,7 @@ def compare(
     dtype: DTypeLike | None = None,
     share: bool = True,
     progress: bool = False,
+    grid: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Run every method on every problem at every size.
 
@@ -39,11 +42,12 @@ def compare(
     is one whose objective or rule raises: its status is "ERROR", and one warning tells of it.
 
     Args:
-        methods: Names, or what the functions of `ttcg_jax.methods` return; or a dict from labels
-            to those.
+        methods: Names, what the functions of `ttcg_jax.methods` return, or peers; or a dict from
+            labels to those. A peer is an optax transformation, "scipy:CG" or "scipy:L-BFGS-B". It
+            needs `gtol` or `gtol_l2`.
         problems: Names of problems or of suites, or `ttcg_jax.problems.Problem`s.
         sizes: The numbers of unknowns. Each is rounded down to one that the problem takes.
-        line_search: One line search for all the methods. None leaves each its own.
+        line_search: One line search for all but the peers. None leaves each its own.
         restart: Likewise.
         gtol: As in `minimize`.
         gtol_l2: As in `minimize`.
@@ -54,17 +58,26 @@ def compare(
             rules. A run then takes the time of its padded length (up to twice its own, or up to
             1024), and of the inner products of all those rules. False gives truer times.
         progress: Show a progress bar.
+        grid: As in `sweep`. Each method is varied over those of the parameters that it has, and
+            each cell is a method, with a label such as "dai_liao[t=0.1]". The cells of a case run
+            as one batch, whose time they share by their evaluations.
 
     Returns:
         A row for each run, with their totals and performance profiles.
     """
     shared: dict[str, Any] = {"gtol": gtol, "gtol_l2": gtol_l2}
     shared |= {"max_iter": max_iter, "max_evals": max_evals}
-    options = {
-        label: check_options(method, line_search, restart, **shared)
-        for label, method in label_methods(methods).items()
+    labelled, cases = label_methods(methods), list_cases(problems, sizes)
+    like = jax.ShapeDtypeStruct((cases[0].n,), _as_dtype(dtype))
+    entrants: dict[str, Any] = {
+        label: check_peer(label, method, check_options(**shared), like)
+        if is_peer(method)
+        else check_options(method, line_search, restart, **shared)
+        for label, method in labelled.items()
     }
-    rows = tuple(run_all(options, list_cases(problems, sizes), _as_dtype(dtype), share, progress))
+    if grid is not None:
+        entrants = with_grid(entrants, grid)
+    rows = tuple(run_all(entrants, cases, like.dtype, share, progress))
     if raised := [row for row in rows if row.error]:
         first = raised[0]
         warnings.warn(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ttcg_jax import problems as catalogue
+from ttcg_jax._compare.peers import is_peer
 from ttcg_jax._core.method import Method
 from ttcg_jax._solve.arguments.options import as_method
 from ttcg_jax.problems import Problem
@@ -28,13 +29,21 @@ class Group(NamedTuple):
     cases: list[Case]
 
 
-def label_methods(methods: Any) -> dict[str, Method]:
+def label_methods(methods: Any) -> dict[str, Any]:
+    """Each `Method`, or peer, by its label."""
     if isinstance(methods, Mapping):
-        labelled = [(str(label), as_method(method)) for label, method in methods.items()]
+        # NumPy's numbers in a tuple would show their types.
+        with np.printoptions(legacy="1.25"):
+            labels = [str(label) for label in methods]
+        labelled = list(zip(labels, map(_as_method, methods.values()), strict=True))
     else:
-        chosen = [as_method(method) for method in _as_list(methods)]
-        names = collections.Counter(method.name for method in chosen)
-        labelled = [(m.name if names[m.name] == 1 else repr(m), m) for m in chosen]
+        # An optax transformation is itself a tuple.
+        chosen = [methods] if is_peer(methods) else [*map(_as_method, _as_list(methods))]
+        names = collections.Counter(map(_name, chosen))
+        labelled = [
+            (repr(m) if isinstance(m, Method) and names[m.name] > 1 else _name(m), m)
+            for m in chosen
+        ]
     cure = 'Label them: methods={"first": ..., "second": ...}.'
     _check_names("method", [label for label, _ in labelled], cure)
     return dict(labelled)
@@ -61,6 +70,22 @@ def group_cases(cases: list[Case], pad: bool) -> list[Group]:
         group.cases.append(case)
     # The cheap runs first, which leaves an interrupted comparison the most rows.
     return groups[::-1]
+
+
+def _as_method(entry: Any) -> Any:
+    if is_peer(entry):
+        return entry
+    if not isinstance(entry, str | Method):
+        raise TypeError(
+            'A method is a name, such as "ttcg" or "scipy:CG"; what a function of ttcg_jax.methods '
+            "returns, such as methods.from_rule(my_rule); or an optax transformation, such as "
+            f"optax.lbfgs(). But got {entry!r}."
+        )
+    return as_method(entry)
+
+
+def _name(method: Any) -> str:
+    return method if isinstance(method, str) else getattr(method, "name", "optax")
 
 
 def _as_list(entries: Any) -> list[Any]:

@@ -22,3 +22,7 @@ class Row(NamedTuple):
     @property
     def case(self) -> tuple[str, int]:
         return self.problem, self.n
+
+    @property
+    def run(self) -> tuple[str, str, int]:
+        return self.method, *self.case

@@ -17,6 +17,10 @@ _MARKS = {
 _DELIMITERS = ",;\t|"
 
 
+class NoTableError(ValueError):
+    """The file holds something else, as opposed to a table with a fault in it."""
+
+
 class Sheet(NamedTuple):
     title: str  # whatever stands above the header
     header: list[str]
@@ -39,7 +43,7 @@ def read_sheet(content: bytes, names: Collection[str]) -> Sheet:
     records = readings[delimiter]
     header = max(records, key=matches, default=[])
     if not matches(header):
-        raise ValueError(f"no row is a header with {', '.join(names)}")
+        raise NoTableError(f"no row is a header with {', '.join(names)}")
     if _records(f"{text}\nend", delimiter)[-1] != ["end"]:
         raise ValueError(f"row {len(records)} opens a quotation mark that is never closed")
     first = records.index(header)

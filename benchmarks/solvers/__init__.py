@@ -36,6 +36,6 @@ SOLVERS = {
     "optimistix_cg": Entry("optimistix NonlinearCG", lambda: CompiledSolver(loops.optimistix_cg())),
     "cg_descent_0": Entry("CG_DESCENT, memory 0", lambda: host.cg_descent(0)),
     "cg_descent_11": Entry("CG_DESCENT, memory 11", lambda: host.cg_descent(11)),
-    "scipy_cg": Entry("SciPy CG", host.scipy_cg),
-    "scipy_lbfgsb": Entry("SciPy L-BFGS-B", host.scipy_lbfgsb),
+    "scipy_cg": Entry("SciPy CG", lambda: host.scipy_solver("scipy:CG")),
+    "scipy_lbfgsb": Entry("SciPy L-BFGS-B", lambda: host.scipy_solver("scipy:L-BFGS-B")),
 }

@@ -14,9 +14,10 @@ from benchmarks.problems.nist import DataSet
 from benchmarks.protocol import GTOL, MAX_GRADIENTS, gradients_of
 from benchmarks.solvers import loops
 from benchmarks.timing import compile_program
+from ttcg_jax._compare.peers import SCIPY_OPTIONS
 
 DEFAULTS = "defaults"
-MAX_SEARCH_STEPS = 50
+MAX_SEARCH_STEPS = SCIPY_OPTIONS["scipy:L-BFGS-B"]["maxls"]
 # A peer finishes the search that it has begun, which must not take it past the budget.
 CAP = MAX_GRADIENTS - MAX_SEARCH_STEPS
 # No one tolerance suits every fit, so each peer tries several and is shown at its best.

@@ -9,9 +9,7 @@ import numpy as np
 
 from benchmarks.protocol import MAX_GRADIENTS, VALUE_COST
 from benchmarks.solvers.interface import Objective, Prepared, Run
-
-# The meter stops a run, so the peers' own caps are put out of reach.
-NO_CAP = 10 * MAX_GRADIENTS
+from ttcg_jax._compare.peers import Limits, run_scipy
 
 
 class BudgetSpent(Exception):
@@ -73,25 +71,14 @@ class HostSolver:
         return Prepared(run, None)
 
 
-def scipy_solver(method: str, **options: float) -> HostSolver:
-    import scipy.optimize
+def scipy_solver(name: str) -> HostSolver:
+    # Its import loads the BLAS whose threads the runner limits, and must not be timed.
+    import scipy.optimize  # noqa: F401
 
     def minimize(meter: Meter, x0: np.ndarray) -> np.ndarray:
-        chosen = {"gtol": meter.objective.case.gtol, "maxiter": NO_CAP, **options}
-        return scipy.optimize.minimize(
-            meter.value_and_grad, x0, jac=True, method=method, options=chosen
-        ).x
+        return run_scipy(name, meter.value_and_grad, x0, Limits(meter.objective.case.gtol)).x
 
     return HostSolver(minimize)
-
-
-def scipy_cg() -> HostSolver:
-    return scipy_solver("CG", norm=np.inf)
-
-
-def scipy_lbfgsb() -> HostSolver:
-    # By default it stops once the value settles, well short of the gradient test.
-    return scipy_solver("L-BFGS-B", ftol=0.0, maxfun=NO_CAP, maxls=50)
 
 
 def cg_descent(memory: int) -> HostSolver:

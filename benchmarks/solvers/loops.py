@@ -11,6 +11,7 @@ import optax
 import ttcg_jax
 from benchmarks.protocol import GTOL, VALUE_COST, gradients_of
 from benchmarks.solvers.compiled import Loop
+from ttcg_jax._compare.peers import Limits, run_optax
 
 Function = Callable[..., jax.Array]
 Solution = tuple[jax.Array, jax.Array]
@@ -39,26 +40,9 @@ def optax_loop(
     max_evals: Any,
     gtol: Any = GTOL,
 ) -> Solution:
-    def value_fn(x: jax.Array) -> jax.Array:
-        return fun(x, *args)
-
-    value_and_grad = optax.value_and_grad_from_state(value_fn)
-
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, state, evals = carry
-        # The state's value is reused if it is finite, and computed again if not.
-        evals += ~jnp.isfinite(optax.tree.get(state, "value"))
-        value, grad = value_and_grad(x, state=state)
-        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=value_fn)
-        evals += optax.tree.get(state, "num_linesearch_steps")
-        return optax.apply_updates(x, updates), state, evals
-
-    def goes_on(carry: tuple[Any, ...]) -> jax.Array:
-        _, state, evals = carry
-        return (evals == 0) | _is_unfinished(optax.tree.get(state, "grad"), evals, max_evals, gtol)
-
-    x, _, evals = jax.lax.while_loop(goes_on, step, (x0, optimizer.init(x0), jnp.zeros((), int)))
-    return x, evals
+    limits = Limits(gtol, max_evals=max_evals)
+    reached = run_optax(optimizer, lambda x: fun(x, *args), x0, limits)
+    return reached.x, reached.nfev
 
 
 optax_lbfgs = functools.partial(optax_loop, optax.lbfgs())

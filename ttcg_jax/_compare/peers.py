@@ -149,15 +149,16 @@ def run_scipy(name: str, evaluate: Evaluate, x0: np.ndarray, limits: Limits) -> 
         return latest
 
     def arrive(x: np.ndarray) -> None:
-        # Both methods' searches end at the point that they evaluated last.
         nonlocal reached
         reached = reached._replace(x=x, nit=reached.nit + 1)
-        if limits.status(*latest, reached.nit, reached.nfev):
+        # SciPy tests max|g| itself. Its searches end at the point that they evaluated last.
+        is_ours_to_test = limits.gtol_l2 is not None or reached.nit >= limits.max_iter
+        if is_ours_to_test and limits.status(*latest, reached.nit, reached.nfev):
             raise StopIteration
 
-    # CG's search also accepts a step by the test, so it is told of it.
     options = SCIPY_OPTIONS[name] | {"gtol": limits.gtol}
     if name == "scipy:CG" and limits.gtol_l2 and not limits.gtol:
+        # Its search also accepts a step by the test.
         options |= {"gtol": limits.gtol_l2, "norm": 2}
     with contextlib.suppress(Spent), np.errstate(all="ignore"):
         scipy.optimize.minimize(

@@ -205,6 +205,26 @@ def test_a_start_that_is_not_finite_stays_put_and_can_be_left():
     np.testing.assert_allclose(drive(x, state, 100)[0], 1, atol=1e-6)
 
 
+@pytest.mark.parametrize("lift", [np.nan, np.inf, -np.inf, 1e6, -1e6])
+@pytest.mark.parametrize("is_cached", [False, True])
+def test_one_update_with_a_spoilt_loss_does_not_stop_it(lift, is_cached):
+    x, state, _ = after(10)
+    x, state, _ = drive(x, state, 1, from_cache=is_cached, lift=lift)
+    for _ in range(150):
+        x, state, _ = drive(x, state, 1, from_cache=is_cached and np.isfinite(state.value))
+    np.testing.assert_allclose(x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "opt", [PLAIN, ttcg(0.1), ttcg(linesearch=None), ttcg_jax.scale_by_ttcg()], ids=range(4)
+)
+def test_a_group_of_a_partition_may_be_empty(opt):
+    opt = optax.partition({"all": optax.sgd(0.5), "none": opt}, {"w": "all"})
+    params = {"w": np.ones(2)}
+    updates, _ = opt.update(params, opt.init(params), params)
+    np.testing.assert_allclose(updates["w"], -0.5)
+
+
 def test_members_of_a_batch_agree_with_their_solo_runs():
     starts = jnp.array([START, np.ones(4), np.full(4, np.nan), START / 2])
     paths, states = jax.jit(jax.vmap(lambda x: scan(PLAIN, valley, x, 8)))(starts)

@@ -64,6 +64,23 @@ def filled_in(params: Any) -> Any:
     return jax.tree.map(fill, params)
 
 
+def allowing_no_params(
+    transformation: optax.GradientTransformationExtraArgs,
+) -> optax.GradientTransformationExtraArgs:
+    """A group of `optax.partition` may be empty, and then there is nothing to do."""
+
+    def init(params: Any) -> Any:
+        is_empty = all(getattr(leaf, "size", 1) == 0 for leaf in jax.tree.leaves(params))
+        return optax.EmptyState() if is_empty else transformation.init(params)
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        if all(getattr(leaf, "size", 1) == 0 for leaf in jax.tree.leaves((updates, state))):
+            return updates, state
+        return transformation.update(updates, state, params, **extra)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
 def require(**arguments: Any) -> None:
     """Raise if `update` was called without what a line search needs."""
     if missing := [name for name, argument in arguments.items() if argument is None]:
@@ -85,10 +102,10 @@ def with_holes_of(params: Any, tree: Any) -> Any:
     return jax.tree.map(lambda p, leaf: p if _is_hole(p) else leaf, params, tree, is_leaf=_is_hole)
 
 
-def differentiate(
+def as_loss(
     value_fn: Callable[..., Any], riders: Riders, all_params: Any, extra: dict[str, Any]
-) -> Callable[[Any], tuple[Array, Any]]:
-    """params -> (value, gradient). `value_fn` gets those of the extra arguments that it takes."""
+) -> Callable[[Any], Array]:
+    """params -> value. `value_fn` gets those of the extra arguments that it takes."""
     keywords = _taken_by(value_fn, extra)
 
     def loss(params: Any) -> Array:
@@ -113,7 +130,7 @@ def differentiate(
             )
         return value
 
-    return jax.value_and_grad(loss)
+    return loss
 
 
 def _taken_by(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -128,6 +145,6 @@ def _taken_by(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
             f"value_fn does not take {', '.join(unused)}, so ttcg minimizes the loss without it. "
             f"Check the spelling: value_fn takes ({', '.join(parameters)}). If it is meant for "
             "another member of a chain, let value_fn take **kwargs.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return {name: value for name, value in extra.items() if name in parameters}

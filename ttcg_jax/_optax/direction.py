@@ -22,7 +22,7 @@ from ttcg_jax._core.metrics import Cue, Metric, Pair, new_metric
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, reduce_together
 from ttcg_jax._optax import formats, storage
-from ttcg_jax._optax.arguments import filled_in, tuned_method, unknowns_of
+from ttcg_jax._optax.arguments import allowing_no_params, filled_in, tuned_method, unknowns_of
 from ttcg_jax._solve.arguments.options import Options, check_options
 from ttcg_jax._solve.compiling.capture import capture_options
 from ttcg_jax._solve.compiling.programs import compile_once
@@ -115,7 +115,7 @@ def scale_by_ttcg(
         value = jnp.nan if value is None else value
         return _turn(capture_options(options, params), state, params, riders.off(updates), value)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return allowing_no_params(optax.GradientTransformationExtraArgs(init, update))
 
 
 def _blank(solver: Solver, x: Vector) -> _Previous:

@@ -19,6 +19,7 @@ from ttcg_jax import _checks
 from ttcg_jax._core.method import Method
 from ttcg_jax._optax.arguments import filled_in
 from ttcg_jax._optax.formats import UNIT_STEPS
+from ttcg_jax._solve.compiling.settings import precise_products
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
 
@@ -93,7 +94,9 @@ def chained(direction: Transformation, learning_rate: Any, linesearch: Any) -> T
         optax.scale_by_learning_rate(1.0 if learning_rate is None else learning_rate),
         optax.identity() if linesearch is None else linesearch,
     )
-    return Transformation(lambda params: chain.init(filled_in(params)), chain.update)
+    return Transformation(
+        lambda params: chain.init(filled_in(params)), precise_products()(chain.update)
+    )
 
 
 def unscaled_at_first(direction: Transformation) -> Transformation:

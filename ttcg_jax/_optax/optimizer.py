@@ -1,5 +1,6 @@
 """`ttcg`, the transformation with a line search."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.method.search import LineSearch
-from ttcg_jax._optax import arguments, lbfgs
+from ttcg_jax._optax import arguments, lbfgs, precision
 from ttcg_jax._optax.direction import scale_by_ttcg
 from ttcg_jax._optax.state import TTCGState, first_state
 from ttcg_jax._optax.update import Setup, take_step
@@ -86,15 +87,15 @@ def ttcg(
     method = arguments.tuned_method(method, memory_size, phi1=phi1, phi2=phi2)
     options = check_options(method, line_search, restart, preconditioner, NO_CAP, NO_CAP, gtol=0.0)
     if learning_rate is None and linesearch is lbfgs.Default.OWN_SEARCH:
-        return _with_own_search(options)
+        return arguments.allowing_no_params(_with_own_search(options))
 
     direction = scale_by_ttcg(method, restart=restart, preconditioner=preconditioner)
     if not scale_init_precond:
         direction = lbfgs.unscaled_at_first(direction)
     chain = lbfgs.chained(direction, learning_rate, linesearch)
     if learning_rate is None and linesearch is None:
-        return lbfgs.searching_if_it_can(_with_own_search(options), chain)
-    return chain
+        chain = lbfgs.searching_if_it_can(_with_own_search(options), chain)
+    return arguments.allowing_no_params(chain)
 
 
 def _with_own_search(options: Options) -> optax.GradientTransformationExtraArgs:
@@ -124,9 +125,16 @@ def _with_own_search(options: Options) -> optax.GradientTransformationExtraArgs:
             Layout.of(params),
             Static(jnp.result_type(value, float)),
         )
-        value_and_grad = arguments.differentiate(value_fn, riders, all_params, extra)
+        loss = arguments.as_loss(value_fn, riders, all_params, extra)
         return take_step(
-            setup, value_and_grad, state, params, value, grad, None if is_untouched else updates
+            setup,
+            precision.value_and_grad(loss),
+            state,
+            params,
+            value,
+            grad,
+            None if is_untouched else updates,
+            functools.partial(precision.may_be_rounded, loss, params),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -38,6 +38,8 @@ _PATIENCE = 20
 _MOST_LAG = 10
 # A difference below this share of the gradient, or of the next step's gain, misleads no search.
 _HARMLESS = 1e-3
+# As the norm of the cached gradient, this lets nothing match it: the next update starts afresh.
+_VOID = -1
 # A caller who changes a step by less than this share of its length keeps the search's direction.
 _SMALL_CHANGE = 0.4
 
@@ -81,6 +83,7 @@ class Search(NamedTuple):
     failed: Array
     moved: Array  # the best point has
     step: Array
+    is_checking: Array  # it has failed, and the next trip evaluates the best point again
 
 
 def take_step(
@@ -91,8 +94,13 @@ def take_step(
     value: Any,
     grad: Any,
     updates: Any | None,
+    may_be_rounded: Callable[[], bool],
 ) -> tuple[Any, TTCGState]:
-    """The step and the next state. `updates` is None if it is `grad` itself."""
+    """The step and the next state.
+
+    `updates` is None if it is `grad` itself. If the caller's value and gradient `may_be_rounded`
+    more coarsely than ours, they only tell whether the cached ones still hold.
+    """
 
     def evaluate(point: Any) -> Evaluated:
         return _pack(setup.layout, *value_and_grad(point))
@@ -100,17 +108,23 @@ def take_step(
     frozen = None if updates is None else _frozen(stored.frozen, updates, grad)
     start, search, given, standing = _begin(setup, stored, params, value, grad, frozen)
 
-    def mend() -> Search:
-        own = if_any(standing.in_doubt, lambda: evaluate(params), given)
-        return _mend(setup, start, search, select(standing.in_doubt, own, given), standing)
+    def mend() -> tuple[Search, Array]:
+        in_doubt = standing.needs_mending if may_be_rounded() else standing.in_doubt
+        own = if_any(in_doubt, lambda: evaluate(params), given)
+        return _mend(setup, start, search, select(in_doubt, own, given), standing), in_doubt
 
     def make_trip(search: Search) -> Search:
         x, point = _ask(setup, start, search)
         return _tell(setup, start, search, x, evaluate(point))
 
-    search = if_any(standing.needs_mending, mend, search)
-    search = while_any(lambda search: search.state.status == RUNNING, make_trip, search)
-    return _finish(setup, stored, params, search, frozen, standing.in_doubt)
+    search, checked = if_any(standing.needs_mending, mend, (search, standing.in_doubt))
+    search = while_any(_goes_on, make_trip, search)
+    return _finish(setup, stored, params, search, frozen, checked)
+
+
+@compile_once
+def _goes_on(search: Search) -> Array:
+    return (search.state.status == RUNNING) | search.is_checking
 
 
 @compile_once
@@ -130,6 +144,13 @@ def _matches(solver: Solver, state: State, given: Evaluated, free: Vector | None
     slack += jnp.where(state.status == RUNNING, _HARMLESS * gain + now.progress.noise, 0)
     same_value = jnp.isfinite(now.best.value) & (jnp.abs(given.value - now.best.value) <= slack)
     return same_value & (found["error"] <= _HARMLESS * now.best.norm)
+
+
+def _is_close(solver: Solver, state: State, value: Array) -> Array:
+    """Near a minimum, cancellation leaves two compilations of f far more than a last bit apart."""
+    cached = state.descent.scalars.best.value
+    scale = jnp.maximum(jnp.abs(state.brief.start_value), jnp.abs(cached))
+    return jnp.abs(value - cached) <= 1000 * solver.eps * scale
 
 
 @compile_once
@@ -179,10 +200,7 @@ def _begin(
 
     # `value_and_grad_from_state` hands back the cache even if the point or the objective changed.
     stale = ~same_point & (given.value == cached)
-    # Near a minimum, cancellation leaves two compilations of f far more than a last bit apart.
-    scale = jnp.maximum(jnp.abs(state.brief.start_value), jnp.abs(cached))
-    is_close = jnp.abs(given.value - cached) <= 1000 * solver.eps * scale
-    maybe_rounding = same_point & is_close & (stored.count > 0)
+    maybe_rounding = same_point & _is_close(solver, state, given.value) & (stored.count > 0)
     maybe_unconjugated = any(dtype.kind == "c" for dtype in layout.dtypes)
     in_doubt = (
         stale | (state.status != RUNNING) | (~matches & (maybe_rounding | maybe_unconjugated))
@@ -196,7 +214,7 @@ def _begin(
     near_point = ~same_point & (found["distance"] < _SMALL_CHANGE**2 * stride)
     needs_mending = ~same_point | ~matches | foreign | in_doubt
     no = jnp.zeros((), bool)
-    search = Search(state, jnp.int32(0), no, no, solver.scalar(0))
+    search = Search(state, jnp.int32(0), no, no, solver.scalar(0), no)
     start = start._replace(change=change)
     return start, search, given, Standing(same_point, near_point, foreign, in_doubt, needs_mending)
 
@@ -239,21 +257,20 @@ def _mend(
 def _ask(setup: Setup, start: Start, search: Search) -> tuple[Vector, Any]:
     # Round as `apply_updates` will, so that the user arrives at the very point that was evaluated.
     x = start.x + (trip.trial_point(setup.solver, search.state.descent) - start.x).only(start.free)
-    x = jax.lax.optimization_barrier(x)
+    x = jax.lax.optimization_barrier(select(search.is_checking, search.state.descent.best.x, x))
     return x, setup.layout.unpack(x)
 
 
 @compile_once
 def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated) -> Search:
     solver, state = setup.solver, search.state
-    new, evaluations = (
-        jax.lax.optimization_barrier(new),
-        search.evaluations + (state.status == RUNNING).astype(jnp.int32),
-    )
+    new, was_running = jax.lax.optimization_barrier(new), state.status == RUNNING
+    evaluations = search.evaluations + (was_running | search.is_checking).astype(jnp.int32)
     descent, plan = trip.advance(
         solver, state.brief, state.descent, _at(start, new)._replace(x=x), new.value
     )
-    state, turn, moved = state._replace(descent=descent), plan.turn, search.moved | plan.is_best
+    state = _checked(solver, state._replace(descent=descent), search.is_checking, start, new)
+    turn, moved = plan.turn, search.moved | plan.is_best
     has_failed, is_due = descent.scalars.ending == STALLED, state.is_between_descents
     is_complete = turn.is_made & (turn.fraction < _MOST_LAG) & (moved | (evaluations >= _PATIENCE))
     is_complete &= descent.scalars.is_searching
@@ -271,7 +288,19 @@ def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated)
         failed=search.failed | has_failed,
         moved=moved,
         step=jnp.where(turn.is_made, step, search.step),
+        is_checking=was_running & ~is_complete & (status > int(Status.CONVERGED)),
     )
+
+
+def _checked(solver: Solver, state: State, is_due: Array, start: Start, new: Evaluated) -> State:
+    """After a failure, `new` is the best point's evaluation once more.
+
+    If it has changed, as when the loss is NaN for one update, the failure says nothing of the next.
+    """
+    has_changed, best = is_due & ~_is_close(solver, state, new.value), state.descent.best
+    best = select(has_changed, _at(start, new)._replace(x=best.x), best)
+    scalars = select(has_changed, Best(new.value, solver.scalar(_VOID)), state.descent.scalars.best)
+    return state._replace(descent=state.descent._replace(best=best)).with_scalars(best=scalars)
 
 
 @compile_once

@@ -1,5 +1,6 @@
 """Exported solves, and what lowering shows of a run on a GPU or a TPU."""
 
+import functools
 import re
 
 import jax
@@ -7,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ttcg_jax import line_searches, methods, minimize, multistart, sweep, sweep_sizes
+from ttcg_jax import (
+    line_searches,
+    methods,
+    minimize,
+    multistart,
+    numpyro_optimizer,
+    sweep,
+    sweep_sizes,
+    ttcg,
+)
 
 X = jax.ShapeDtypeStruct((6,), jnp.float32)
 STARTS = jax.ShapeDtypeStruct((5, 6), jnp.float32)
@@ -28,7 +38,7 @@ def faults(text):
     found = {
         "host": re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text),
         "float64": re.search(r"[<x]f64>", text),
-        "reduced precision": any("[HIGHEST, HIGHEST]" not in line for line in products),
+        "reduced precision": any(line.count("HIGHEST") < 2 for line in products),
     }
     return [fault for fault, is_there in found.items() if is_there]
 
@@ -78,6 +88,76 @@ def test_in_64_bit_mode_the_loop_of_a_float32_solve_has_no_float64_arithmetic(me
 
 def test_errors_are_computed_at_full_precision():
     assert_fit_for_accelerators(lambda x: minimize(quartic, x, method="prp", hess_inv=True).stderr)
+
+
+TABLE = np.linspace(0, 1, 12, dtype=np.float32).reshape(2, 6)
+
+
+@jax.custom_vjp
+def predicted(x):
+    return TABLE @ x
+
+
+predicted.defvjp(lambda x: (predicted(x), None), lambda _, slope: (slope @ TABLE,))
+
+
+@jax.custom_jvp
+def smoothed(x):
+    return jnp.convolve(x, TABLE[0], "same")
+
+
+smoothed.defjvps(lambda change, _, x: jnp.convolve(change, TABLE[0], "same"))
+
+
+def with_products(x, *size, weight=1.0):
+    return jnp.sum(jnp.cosh(predicted(smoothed(weight * x)))) + x @ x
+
+
+def solution(weight):
+    fun = functools.partial(with_products, weight=weight)
+    return minimize(fun, np.ones(6, np.float32), method="prp", gtol=1e-4).x.sum()
+
+
+def updated(optimizer, x):
+    return optimizer.update(x, optimizer.init(x), x, value=x[0], grad=x, value_fn=with_products)
+
+
+def by_numpyro(x):
+    optimizer = numpyro_optimizer(method="prp")
+    return optimizer.eval_and_update(lambda x: (with_products(x), None), optimizer.init(x))[0]
+
+
+ENTRY_POINTS = {
+    "minimize": lambda x: minimize(with_products, x, hess_inv=True),
+    "jac and a preconditioner": lambda x: minimize(
+        quartic, x, jac=jax.grad(with_products), preconditioner=lambda v: v + TABLE @ v @ TABLE
+    ),
+    "multistart": lambda x: multistart(with_products, x[None], hess_inv=True),
+    "sweep": lambda x: sweep(with_products, x, grid={"phi1": [0.1, 0.2]}),
+    "sweep_sizes": lambda x: sweep_sizes(with_products, jnp.stack([x, x]), [5, 6]),
+    "an implicit derivative": jax.grad(solution),
+    "one of a jitted solve": jax.grad(jax.jit(solution)),
+    "ttcg": functools.partial(updated, ttcg()),
+    "ttcg with optax's search": functools.partial(updated, ttcg(1.0)),
+    "numpyro_optimizer": by_numpyro,
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("as_users_write")
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_no_entry_point_leaves_a_product_at_the_default_precision(name):
+    assert_fit_for_accelerators(ENTRY_POINTS[name])
+
+
+def test_the_highest_precision_is_set_only_where_the_user_set_none():
+    def solve(x):
+        return minimize(lambda x: x @ x, x, method="prp", gtol=1e-4).x
+
+    assert_fit_for_accelerators(solve)
+    with jax.default_matmul_precision("default"):
+        assert "HIGHEST" not in export(solve, X)
+    assert jax.default_matmul_precision.value is None
 
 
 def reloaded(solve, *specs):

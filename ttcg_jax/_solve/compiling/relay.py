@@ -10,11 +10,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
-from jax.extend import core
-
-from ttcg_jax._solve.compiling.fingerprint import CALLBACKS, features
-from ttcg_jax._solve.compiling.tracing import is_function
+from ttcg_jax._solve.compiling.editing import edited
+from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
 
 
 @dataclasses.dataclass(eq=False)
@@ -46,14 +43,14 @@ def relayed(tree: Any) -> Iterator[Any]:
     with _lock:
         relay = _idle.pop() if _idle else _Relay()
 
-    def through_relay(node: Any) -> Any:
-        if not is_function(node):
-            return node
-        recording = dataclasses.replace(node.recording, jaxpr=_rewired(node.recording.jaxpr, relay))
-        return dataclasses.replace(node, recording=recording)
+    def through_relay(equation: Any, name: str, value: Any) -> Any:
+        if equation.primitive.name not in CALLBACKS or name != "callback":
+            return value
+        relay.functions.append(value)
+        return _Relayed(relay, len(relay.functions) - 1)
 
     try:
-        yield jax.tree.map(through_relay, tree, is_leaf=is_function)
+        yield edited(tree, CALLBACKS, through_relay)
     except Exception:
         if relay.interrupt is not None:
             raise relay.interrupt from None
@@ -62,23 +59,3 @@ def relayed(tree: Any) -> Iterator[Any]:
         relay.functions, relay.interrupt = [], None
         with _lock:
             _idle.append(relay)
-
-
-def _rewired(value: Any, relay: _Relay) -> Any:
-    if type(value) in (tuple, list):
-        return type(value)(_rewired(item, relay) for item in value)
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return value
-    jaxpr = getattr(value, "jaxpr", value)
-    if CALLBACKS.isdisjoint(features(jaxpr)):
-        return value
-
-    def equation(eqn: Any) -> Any:
-        params = {name: _rewired(param, relay) for name, param in eqn.params.items()}
-        if eqn.primitive.name in CALLBACKS and callable(params.get("callback")):
-            relay.functions.append(params["callback"])
-            params["callback"] = _Relayed(relay, len(relay.functions) - 1)
-        return eqn.replace(params=params)
-
-    rewired = jaxpr.replace(eqns=list(map(equation, jaxpr.eqns)))
-    return rewired if isinstance(value, core.Jaxpr) else core.ClosedJaxpr(rewired, value.consts)

@@ -19,6 +19,7 @@ from ttcg_jax._core.status import Status
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
+from ttcg_jax._solve.compiling.editing import with_precise_rules
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Static, run_traced
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
@@ -108,7 +109,7 @@ def _implicit_jvp(
 
 
 def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes) -> _Solution:
-    causes = _with_references(causes)
+    causes = with_precise_rules(_with_references(causes), causes.precision.value)
     layout, objective = Layout.of(solution.x), Objective(causes.function, causes.has_gradient.value)
     x = layout.pack(solution.x)
 

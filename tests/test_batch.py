@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ttcg_jax
-from ttcg_jax import Status, minimize, multistart, sweep_sizes
+from ttcg_jax import Status, _checks, minimize, multistart, sweep_sizes
 from ttcg_jax._batch import loops, schedule
 
 
@@ -209,3 +209,26 @@ X = np.ones((3, 4))
 def test_mistakes_are_refused_before_tracing(driver, arguments, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         driver(never_traced, *arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: minimize(chain, STARTS[0], history=10**13), r"10{13} rows .* GB.*smaller number"),
+        (lambda: multistart(chain, STARTS, history=2 * 10**7), "for each of 11 solves"),
+        (
+            lambda: ttcg_jax.sweep(
+                chain, STARTS[0], grid=dict.fromkeys(["c1", "c2"], range(10**6))
+            ),
+            r"grid of 10{12} cells .* GB.*coarser",
+        ),
+        (
+            lambda: ttcg_jax.sweep(chain, np.zeros(10**6), grid={"phi1": np.linspace(0, 1, 10**5)}),
+            r"results of 10{5} solves .* GB.*several calls",
+        ),
+    ],
+)
+def test_what_cannot_fit_in_memory_is_refused(call, message, monkeypatch):
+    monkeypatch.setattr(_checks, "device_memory", lambda: 4e9)
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -59,6 +59,7 @@ def test_the_other_entry_points_run_with_jit_disabled():
             loss, [1.0], jac=jax.grad(loss), method=ttcg_jax.scipy_method
         )
         assert found.success
+        assert ttcg_jax.compare(["prp"], ["ext_rosenbrock"], [4]).rows[0].success
         optimizer, x = ttcg_jax.ttcg(), jnp.ones(1)
         value, grad = jax.value_and_grad(loss)(x)
         step, _ = optimizer.update(

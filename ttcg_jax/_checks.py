@@ -1,7 +1,10 @@
 """Checks of a user's numbers and pytrees, which may be traced."""
 
+import contextlib
+import functools
 import math
 import os
+import pathlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +12,8 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def is_traced(value: Any) -> bool:
@@ -62,10 +67,35 @@ def check_like(what: str, tree: Any, like: Any) -> None:
         ) from None
 
 
+def device_of(inputs: Any = ()) -> Any:
+    """Where a computation on `inputs` runs, as far as that shows: a tracer has no device."""
+    for leaf in jax.tree.leaves(inputs):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return next(iter(leaf.sharding.addressable_devices))
+    default = jax.default_device.value  # type: ignore[attr-defined]
+    return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
+
+
 def device_memory() -> float:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows does not say
-        return 2**38
+    """The bytes of the default device; for a CPU, of the machine or its container."""
+    return (device_of().memory_stats() or {}).get("bytes_limit") or _host_memory()
+
+
+@functools.cache
+def _host_memory() -> float:
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError):  # Windows does not say
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(pathlib.Path(path).read_text()))
+    return min(limits, default=2**38)
+
+
+def check_fits(what: str, needed: Any, cure: str) -> None:
+    """Refuse at once what would take the device's whole memory. A symbolic size passes."""
+    if isinstance(needed, int | float) and needed > (available := device_memory()):
+        raise ValueError(
+            f"{what} would take {needed / 1e9:.3g} GB, and the device has {available / 1e9:.3g} "
+            f"GB. {cure}"
+        )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttcg_jax import _checks
+from ttcg_jax._batch.grid import BYTES_A_CELL
 from ttcg_jax._batch.members import Members, Task
 from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._solve.arguments.objective import Given, as_array, check_objective
@@ -16,8 +17,9 @@ from ttcg_jax._solve.arguments.per_leaf import check_bounds, check_scale
 from ttcg_jax._solve.arguments.unknowns import Riders, parted
 from ttcg_jax._solve.derivatives.errors import check_request
 from ttcg_jax._solve.minimize import minimize
-from ttcg_jax._solve.results.history import count_rows
+from ttcg_jax._solve.results import history
 from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running import legs
 from ttcg_jax._solve.running.watch import Watching
 
 _OPTIONS = [*inspect.signature(minimize).parameters][3:]
@@ -85,12 +87,30 @@ def check_batch(
     bounds = check_bounds(options.pop("bounds", None), one_start)
     scale = check_scale(options.pop("x_scale", None), one_start)
     wants_errors = check_request(options.pop("hess_inv", False), one_start)
-    history = options.pop("history", False)
+    rows = options.pop("history", False)
     checked = check_options(**options)
-    watching = Watching(rows=count_rows(history, checked))
+    watching = Watching(rows=history.count_rows(rows, checked))
     shared = Task(None, None if starts_name else x0, checked, bounds, scale, watching)  # type: ignore[arg-type]
     members = Members(x0 if starts_name else None, own_args, own_riders, sizes)
     return Request(objective, riders, shared, members, wants_errors)
+
+
+def check_fits(request: Request, count: Any, wishes: Wishes) -> None:
+    """Refuse `count` solves whose results alone are too large, before anything is made for them."""
+    members, shared = request.members, request.shared
+    starts = jax.tree.leaves(shared.x0 if members.x0 is None else members.x0)
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in starts)
+    size //= 1 if members.x0 is None else members.length or 1
+    if wishes.mesh is not None:
+        share = count // wishes.mesh.size
+    else:
+        share = count if legs.is_plain((shared, members)) else count // jax.device_count()
+    _checks.check_fits(
+        f"The results of {count} solves",
+        share * (2 * size + BYTES_A_CELL),
+        "Take fewer members or a coarser grid, or solve them in several calls.",
+    )
+    history.check_fits(shared.watching.rows, share)
 
 
 def _as_flags(batched_args: Any, count: int) -> list[bool]:

@@ -30,7 +30,7 @@ from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.unknowns import Riders
 from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
 from ttcg_jax._solve.compiling.programs import Static, allowing_transfers, compile_once
-from ttcg_jax._solve.compiling.settings import allowing_nans, for_a_solve
+from ttcg_jax._solve.compiling.settings import allowing_nans
 from ttcg_jax._solve.compiling.tracing import tracers_in
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
@@ -42,7 +42,6 @@ from ttcg_jax._solve.running.choices import ALWAYS_FULL, check_full_fits, pairs_
 _ERRORS_AT_ONCE = 256
 
 
-@for_a_solve()
 def solve_all(
     request: Request, cells: Members | None, shape: tuple[int, ...], wishes: Wishes
 ) -> Result:

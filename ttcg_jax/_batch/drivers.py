@@ -1,18 +1,21 @@
 """`multistart`, `sweep` and `sweep_sizes`."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jax.sharding import Mesh
 
 from ttcg_jax._batch import grid as grids
-from ttcg_jax._batch.arguments import check_batch, check_wishes
+from ttcg_jax._batch.arguments import check_batch, check_fits, check_wishes
 from ttcg_jax._batch.batch import solve_all
 from ttcg_jax._batch.members import Members
 from ttcg_jax._batch.results import BatchResult, SweepResult
 from ttcg_jax._core.method import Method
+from ttcg_jax._solve.compiling.settings import entry_point
 
 
+@entry_point
 def multistart(
     fun: Callable[..., Any],
     starts: Any,
@@ -56,9 +59,11 @@ def multistart(
             "With batched_x0=False the members differ only in their args, but none is batched. "
             "Pass batched_args=True, or a flag for each."
         )
+    check_fits(request, count, wishes)
     return BatchResult(solve_all(request, None, (count,), wishes))
 
 
+@entry_point
 def sweep_sizes(
     fun: Callable[..., Any],
     x0: Any,
@@ -94,11 +99,13 @@ def sweep_sizes(
         raise TypeError("sizes must give each row's number of unknowns. Without, use multistart.")
     wishes = check_wishes(batch_size, mesh, progress)
     request = check_batch(fun, x0, args, options, "x0", batched_args, sizes)
+    check_fits(request, request.members.length, wishes)
     return BatchResult(
         solve_all(request, None, (request.members.length,), wishes), request.members.size
     )
 
 
+@entry_point
 def sweep(
     fun: Callable[..., Any],
     x0: Any,
@@ -141,7 +148,8 @@ def sweep(
     request = check_batch(fun, x0, args, options, name, batched_args, sizes)
     members, method = request.members, request.shared.options.method
     axes = grids.check_grid(grid, method)
-    cells = Members(numbers=grids.cells(axes, method))
     shape = tuple(map(len, axes.values())) + ((members.length,) if members.length else ())
+    check_fits(request, math.prod(shape), wishes)
+    cells = Members(numbers=grids.cells(axes, method))
     results = solve_all(request, cells, shape, wishes)
     return SweepResult(results, members.size, tuple(axes.values()), tuple(axes))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,8 @@ from ttcg_jax._names import look_up
 
 # Which part of a method holds a number, and the number's name there.
 Place = tuple[str, str]
+# Its numbers, and the scalars of its result.
+BYTES_A_CELL = 40
 
 
 def check_grid(grid: Any, method: Method) -> dict[str, Any]:
@@ -34,6 +37,8 @@ def check_grid(grid: Any, method: Method) -> dict[str, Any]:
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"The grid names one parameter twice, among {', '.join(grid)}. Drop one.")
     axes = {name: _as_axis(name, values) for name, values in grid.items()}
+    count = math.prod(map(len, axes.values()))
+    _checks.check_fits(f"A grid of {count} cells", count * BYTES_A_CELL, "Take a coarser one.")
     known = {places[name]: axis for name, axis in axes.items() if not _checks.is_traced(axis)}
     for part, check, constants in _checkers(method):
         swept = {name: known[part, name] for name in constants if (part, name) in known}

@@ -17,6 +17,7 @@ from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.method.search import LineSearch
 from ttcg_jax._solve.arguments.options import check_options
+from ttcg_jax._solve.compiling.settings import for_a_solve
 from ttcg_jax.problems import Problem
 
 
@@ -77,7 +78,8 @@ def compare(
     }
     if grid is not None:
         entrants = with_grid(entrants, grid)
-    rows = tuple(run_all(entrants, cases, like.dtype, share, progress))
+    with for_a_solve():
+        rows = tuple(run_all(entrants, cases, like.dtype, share, progress))
     if raised := [row for row in rows if row.error]:
         first = raised[0]
         warnings.warn(

@@ -25,6 +25,7 @@ from ttcg_jax._solve.arguments.unknowns import Riders
 from ttcg_jax._solve.compiling.capture import capture
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Skeleton, Static
+from ttcg_jax._solve.compiling.traits import has_effects
 from ttcg_jax._solve.results.result import Result, conclude
 from ttcg_jax._solve.running.choices import ALWAYS_FULL, default_memory, pairs_for
 from ttcg_jax._solve.running.cost import Cost, cost_of
@@ -55,6 +56,7 @@ class Program:
         self._branches: dict[str, Callable[..., Any]] = {}
         self._costs: dict[str, Cost] = {}
         self._errors: dict[str, Exception] = {}
+        self.has_effects = False
         # Not kept beyond this comparison; and within it, tracing would be timed with each run.
         self._programs: dict[Any, Callable[..., Any] | Exception] = {}
         x = jax.ShapeDtypeStruct((group.length,), dtype)
@@ -64,6 +66,7 @@ class Program:
             try:
                 traced = branch.trace(x, jax.ShapeDtypeStruct((), jnp.int32))
                 self._costs[name] = cost_of(traced.jaxpr)
+                self.has_effects |= has_effects(traced.jaxpr.jaxpr)
                 self._branches[name] = branch
             except Exception as error:
                 self._errors[name] = error

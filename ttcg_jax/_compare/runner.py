@@ -5,10 +5,9 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import jax
 from tqdm.auto import tqdm
 
-from ttcg_jax import _threads
+from ttcg_jax import _checks, _threads
 from ttcg_jax._compare.grid import Grid
 from ttcg_jax._compare.merge import merge_rules
 from ttcg_jax._compare.peers import Peer
@@ -51,7 +50,8 @@ def _run_cases(
 ) -> Iterator[list[Row]]:
     # SciPy's loops would wait for one another to release the interpreter.
     is_scipy = isinstance(entrant, Peer) and isinstance(entrant.solver, str)
-    threads = _threads.cores() if jax.default_backend() == "cpu" and not is_scipy else 1
+    is_parallel = _checks.device_of().platform == "cpu" and not (is_scipy or program.has_effects)
+    threads = _threads.cores() if is_parallel else 1
     at_once = _RUNS_A_THREAD * threads
     for first in range(0, len(cases), at_once):
         # All is compiled first, or it would slow the runs that are being timed.

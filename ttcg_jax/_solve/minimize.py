@@ -22,7 +22,7 @@ from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_s
 from ttcg_jax._solve.arguments.unknowns import Riders, parted
 from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
 from ttcg_jax._solve.compiling.objective import Objective
-from ttcg_jax._solve.compiling.settings import allowing_nans, for_a_solve
+from ttcg_jax._solve.compiling.settings import allowing_nans, entry_point
 from ttcg_jax._solve.compiling.tracing import tracers_in
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
@@ -40,7 +40,7 @@ _check_plain_options: Callable[..., Options] = functools.lru_cache(typed=True)(c
 _PLAIN_TYPES = {str, int, float, type(None)}
 
 
-@for_a_solve()
+@entry_point
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

@@ -1,9 +1,15 @@
 """JAX's settings while a solve is traced and run. Each is scoped, to a block and to its thread."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
+
+from ttcg_jax import _checks
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def chosen_precision() -> str | None:
@@ -26,6 +32,26 @@ def for_a_solve(precision: str | None = None) -> Iterator[None]:
     """The user's functions are traced in any case, so `disable_jit` could show them no values."""
     with precise_products(precision), jax.disable_jit(False):
         yield
+
+
+def entry_point(function: Function) -> Function:
+    """Run `for_a_solve`, with the device of the arguments as the default one.
+
+    The solver's choices of memory and pace are made in a trace, where no array shows a device.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        with for_a_solve(), _on_the_device_of((arguments, named)):
+            return function(*arguments, **named)
+
+    return call  # type: ignore[return-value]
+
+
+def _on_the_device_of(inputs: Any) -> contextlib.AbstractContextManager[Any]:
+    device = _checks.device_of(inputs)
+    is_alike = device.device_kind == _checks.device_of().device_kind
+    return contextlib.nullcontext() if is_alike else jax.default_device(device)
 
 
 @contextlib.contextmanager

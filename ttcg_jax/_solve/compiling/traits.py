@@ -16,14 +16,14 @@ def recordings_in(tree: Any) -> list[Recording]:
     return [f.recording for f in jax.tree.leaves(tree, is_leaf=is_function) if is_function(f)]
 
 
-def has_effects(recording: Recording) -> bool:
+def has_effects(jaxpr: Any) -> bool:
     """A callback counts, since a function on the host may keep a work space."""
-    return bool(recording.jaxpr.effects or CALLBACKS & features(recording.jaxpr))
+    return bool(jaxpr.effects or CALLBACKS & features(jaxpr))
 
 
 def reaches_the_host(recording: Recording) -> bool:
     """Also by an operation that becomes a callback only when it is lowered for a CPU."""
-    if has_effects(recording):
+    if has_effects(recording.jaxpr):
         return True
     if recording not in _call_back:
         jaxpr = recording.jaxpr

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ITERATIONS_UNASKED = 100_000
+# In float32, once in the loop and once in the result.
+_BYTES_A_ROW = 2 * 22
 
 
 @jax.tree_util.register_dataclass
@@ -93,7 +95,16 @@ def count_rows(history: Any, options: Options) -> int:
             f"history must be True, False or a number of rows, but it is {history!r}. It sets the "
             "shapes of arrays, so it cannot be traced."
         )
+    check_fits(int(history))
     return int(history)
+
+
+def check_fits(rows: int, solves: Any = 1) -> None:
+    _checks.check_fits(
+        f"A history of {rows} rows" + (f" for each of {solves} solves" if solves != 1 else ""),
+        rows * solves * _BYTES_A_ROW,
+        "Give history a smaller number of rows: the last one then holds the newest iteration.",
+    )
 
 
 def _map_columns(function: Any, table: History, *others: History) -> History:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ttcg_jax import _checks
 from ttcg_jax._core.control import stacking
 from ttcg_jax._solve.compiling import programs, relay
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
@@ -200,7 +201,7 @@ def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Ca
 
         leg.__name__ = start.__name__
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in carry)
-        least = size / _CPU_BYTES_A_SECOND_OF_LEG if jax.default_backend() == "cpu" else 0
+        least = size / _CPU_BYTES_A_SECOND_OF_LEG if _checks.device_of().platform == "cpu" else 0
         seconds = max(_SECONDS_A_LEG, least)
         first_trips = min(max(int(seconds / loop.seconds), 1), _MOST_TRIPS)
         program = jax.jit(leg, donate_argnums=0)

@@ -1,0 +1,1 @@
+"""`python -m benchmarks device`. It needs nothing but the package's own dependencies."""

@@ -61,6 +61,19 @@ def test_a_peer_sees_no_padding():
     assert [row.iterations for row in compare([peer], padded, [2, 50], gtol=1e-6).rows] == [4, 4]
 
 
+@pytest.mark.parametrize("chosen", [None, "bfloat16"])
+def test_a_peer_gets_the_precision_that_we_get(chosen):
+    seen = []
+
+    def update(gradient, state, x):
+        seen.append(jax.default_matmul_precision.value)
+        return -gradient, state
+
+    with jax.default_matmul_precision(chosen):
+        assert compare([optax.GradientTransformation(lambda x: (), update)], BOWL, 3, gtol=0).best
+    assert seen == [chosen or "highest"]
+
+
 def test_how_a_peers_run_can_end():
     chosen = [
         Problem("solved", BOWL.fun, jnp.zeros),

@@ -58,7 +58,7 @@ def test_each_member_agrees_with_its_solo_run(batch_size):
 
 
 def test_side_by_side_stragglers_hold_up_nobody(monkeypatch):
-    monkeypatch.setattr(schedule, "_is_on_a_cpu", lambda data: False)
+    monkeypatch.setattr(schedule, "is_on_a_cpu", lambda data: False)
     monkeypatch.setattr(loops, "_TRIPS_A_TURN", 1)
     trips = []
 

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from ttcg_jax import (
     sweep_sizes,
     ttcg,
 )
+from ttcg_jax._batch import schedule
 
 X = jax.ShapeDtypeStruct((6,), jnp.float32)
 STARTS = jax.ShapeDtypeStruct((5, 6), jnp.float32)
@@ -88,6 +90,28 @@ def test_in_64_bit_mode_the_loop_of_a_float32_solve_has_no_float64_arithmetic(me
 
 def test_errors_are_computed_at_full_precision():
     assert_fit_for_accelerators(lambda x: minimize(quartic, x, method="prp", hess_inv=True).stderr)
+
+
+@pytest.mark.parametrize(("platform", "shape"), [("cpu", "6"), ("cuda", "5x6"), ("tpu", "5x6")])
+def test_a_batch_has_the_schedule_of_the_platform_that_it_is_lowered_for(platform, shape):
+    text = jax.export.export(batch_of_cosh, platforms=[platform])(STARTS).mlir_module()
+    assert set(re.findall(r"cosh.*?tensor<(\S+?)xf32>", text)) == {shape}
+
+
+@jax.jit
+def batch_of_cosh(starts):
+    return multistart(lambda x: jnp.sum(jnp.cosh(x)), starts, method="prp", gtol=1e-4).results.x
+
+
+def test_an_objective_that_vmap_cannot_map_has_its_members_run_in_turn():
+    def fun(x):
+        return jax.pure_callback(lambda x: (x @ x, 2 * x), (x[0], x), x)
+
+    def solve(starts):
+        return multistart(fun, starts, jac=True, method="prp", gtol=1e-4).results.x
+
+    with mock.patch.object(schedule, "is_on_a_cpu", return_value=False):
+        assert jax.eval_shape(solve, STARTS).shape == STARTS.shape
 
 
 TABLE = np.linspace(0, 1, 12, dtype=np.float32).reshape(2, 6)

@@ -162,7 +162,7 @@ def by_a_sparse_solve(x):
     ],
 )
 def test_every_way_to_the_host_is_seen(function, reaches):
-    assert reaches_the_host(trace(function, np.ones(3)).recording) == reaches
+    assert reaches_the_host(trace(function, np.ones(3))) == reaches
 
 
 def test_a_batch_that_can_start_no_thread_runs_on_its_own(monkeypatch):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import jax
 from jax.experimental import topologies
@@ -52,6 +51,4 @@ def lower_for(device: jax.Device, function: Callable[..., Any], *inputs: Any) ->
     def place(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=whole)
 
-    # A batch chooses its schedule by the default backend, which here is really a CPU.
-    with mock.patch.object(jax, "default_backend", return_value=device.platform):
-        return jax.jit(function).lower(*jax.tree.map(place, inputs))
+    return jax.jit(function).lower(*jax.tree.map(place, inputs))

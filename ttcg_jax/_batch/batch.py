@@ -1,5 +1,6 @@
 """A batch from end to end: traced once, solved, and given its error bars and derivatives."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -17,6 +18,7 @@ from ttcg_jax._batch.arguments import Request
 from ttcg_jax._batch.members import (
     Members,
     Task,
+    gathered,
     live_entries,
     objective_of,
     options_of,
@@ -55,14 +57,12 @@ def solve_all(
         request.shared.x0 if starts is None else jax.tree.map(_row, starts),
         on_a_device,
     )
-    shared, members, x = _captured(request)
+    shared, members, x, wishes = _captured_for_its_mesh(request, wishes)
     if shared.options.method._memory == "full":
         layout = Layout.of(x)
-        check_full_fits(
-            layout.size,
-            layout.dtype,
-            schedule.choose(shared, members, math.prod(shape), wishes, False).width,
-        )
+        is_cpu = schedule.is_on_a_cpu((shared, members))
+        width = schedule.choose(shared, members, math.prod(shape), wishes, is_cpu).width
+        check_full_fits(layout.size, layout.dtype, width)
     with allowing_nans():
         results = noting_rounding(_solved(shared, members, cells, shape, wishes), shared.objective)
         if request.wants_errors:
@@ -81,7 +81,9 @@ def _row(leaf: Any) -> Any:
         return leaf[0]
     aval = jax.typeof(leaf)
     spec = aval.sharding.spec[1:]
-    sharding = aval.sharding.update(spec=spec) if any(spec) else None
+    sharding = (
+        aval.sharding.update(spec=spec) if any(spec) and not manual_axes.are_in_use() else None
+    )
     return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, sharding=sharding)
 
 
@@ -99,6 +101,17 @@ def _call_of(request: Request, index: Array) -> tuple[Given, Riders]:
         members.take(index % max(members.length, 1)).own, request.given.args, request.riders
     )
     return request.given._replace(args=args), riders
+
+
+def _captured_for_its_mesh(request: Request, wishes: Wishes) -> tuple[Task, Members, Any, Wishes]:
+    """Also the wishes, less a mesh whose devices cannot each run the objective alone."""
+    if wishes.mesh is not None:
+        given, riders, shared = devices.shareable(request[:3])
+        # JAX's refusal of a function that closes over an array on an explicit mesh.
+        with contextlib.suppress(NotImplementedError), devices.as_one_device(wishes.mesh):
+            return *_captured(request._replace(given=given, riders=riders, shared=shared)), wishes
+    shared, members, x = _captured(request)
+    return shared, gathered(members), x, wishes._replace(mesh=None)
 
 
 def _captured(request: Request) -> tuple[Task, Members, Any]:
@@ -158,7 +171,7 @@ def _merged(parts: list[Result], order: Any, axis: Static) -> Result:
     def merge(*leaves: Array) -> Array:
         return jnp.take(jnp.concatenate(leaves, axis.value), order, axis.value)
 
-    return jax.tree.map(merge, *parts)
+    return jax.tree.map(merge, *gathered(parts))
 
 
 def _errors(
@@ -192,12 +205,13 @@ def _for_each(
     at_once: float = math.inf,
 ) -> Any:
     """`function` of each member with its result."""
-    shape, one = results.status.shape, functools.partial(function, shared)
+    shape = results.status.shape
     pairs = members.in_each(cells)._replace(
         found=reshaped(results, (math.prod(shape),), len(shape))
     )
 
-    def each(share: Members) -> Any:
+    def each(shared: Task, share: Members) -> Any:
+        one = functools.partial(function, shared)
         if share.length <= at_once:
             return jax.vmap(one)(share)
         # Whole groups, since a remainder would compile the objective again.
@@ -205,7 +219,7 @@ def _for_each(
         outputs = jax.lax.map(one, padded, batch_size=int(at_once))
         return jax.tree.map(lambda leaf: leaf[: share.length], outputs)
 
-    return reshaped(devices.spread(each, pairs, mesh), shape, 1)
+    return reshaped(devices.spread(each, shared, pairs, mesh), shape, 1)
 
 
 def _with_riders(results: Result, request: Request, shape: tuple[int, ...]) -> Result:

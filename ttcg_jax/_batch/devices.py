@@ -1,5 +1,6 @@
 """Spreading a batch over a mesh: each device solves its own share, and none waits for another."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ttcg_jax import _checks
-from ttcg_jax._batch.members import Members
+from ttcg_jax._batch.members import Members, Task, mesh_of_leaf
 
 
 def mesh_of(members: Any) -> Any:
@@ -23,6 +24,35 @@ def mesh_of(members: Any) -> Any:
     return None
 
 
+def _is_on_a_mesh(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not jax.typeof(leaf).sharding.mesh.empty
+
+
+def _with_axes(kind: AxisType, mesh: Any) -> Any:
+    return mesh.update(axis_types=(kind,) * len(mesh.axis_names))
+
+
+def as_one_device(mesh: Any) -> contextlib.AbstractContextManager[Any]:
+    """Trace as `spread` will run it. A trace keeps its mesh, in its types and its equations."""
+    return jax.sharding.use_abstract_mesh(_with_axes(AxisType.Manual, mesh.abstract_mesh))
+
+
+def shareable(tree: Any) -> Any:
+    """With no explicit mesh in any type, since `shard_map` cannot close over such an array."""
+
+    def cast(leaf: Any) -> Any:
+        if not _is_on_a_mesh(leaf) or not mesh_of_leaf(leaf).explicit_axes:
+            return leaf
+        automatic = _with_axes(AxisType.Auto, mesh_of_leaf(leaf))
+        whole = NamedSharding(automatic, PartitionSpec())
+        if not _checks.is_traced(leaf):
+            return jax.device_put(leaf, whole)
+        with jax.sharding.use_abstract_mesh(automatic):
+            return jax.sharding.reshard(leaf, whole)
+
+    return jax.tree.map(cast, tree)
+
+
 def on_this_host(count: int, mesh: Any) -> int:
     """How many of `count` members this process solves, with those that fill the gaps."""
     if mesh is None:
@@ -31,10 +61,10 @@ def on_this_host(count: int, mesh: Any) -> int:
     return -(-count // mesh.size) * local
 
 
-def spread(solve: Callable[[Members], Any], members: Members, mesh: Any) -> Any:
-    """`solve(members)`, with the rows split evenly among all the devices of `mesh`, if any."""
+def spread(solve: Callable[[Task, Members], Any], shared: Task, members: Members, mesh: Any) -> Any:
+    """`solve(shared, members)`, with the rows split evenly among the devices of `mesh`, if any."""
     if mesh is None:
-        return solve(members)
+        return solve(shared, members)
     count, shortfall = members.length, -members.length % mesh.size
     if shortfall:
         members = members.take(jnp.arange(count + shortfall))
@@ -49,7 +79,16 @@ def spread(solve: Callable[[Members], Any], members: Members, mesh: Any) -> Any:
     def first_rows(leaf: Array) -> Array:
         return leaf[:count]
 
+    leaves, treedef = jax.tree.flatten(shared)
+    on_a_mesh = {i: leaf for i, leaf in enumerate(leaves) if _is_on_a_mesh(leaf)}
+
+    def on_a_device(own: dict[int, Array], share: Members) -> Any:
+        return solve(
+            jax.tree.unflatten(treedef, [own.get(i, a) for i, a in enumerate(leaves)]), share
+        )
+
     # The loop's carry starts alike on every device and then differs, which the check forbids.
-    sharded = jax.shard_map(solve, mesh=mesh, in_specs=by_rows, out_specs=by_rows, check_vma=False)
-    results = sharded(typed(members, explicit))
+    specs: Any = {"in_specs": (PartitionSpec(), by_rows), "out_specs": by_rows}
+    sharded = jax.shard_map(on_a_device, mesh=mesh, check_vma=False, **specs)
+    results = sharded(typed(on_a_mesh), typed(members, explicit))
     return jax.tree.map(first_rows, typed(results)) if shortfall else results

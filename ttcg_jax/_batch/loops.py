@@ -52,13 +52,13 @@ def one_after_another(shared: Task, members: Members, count: Any) -> Loop:
         row = queue.rows + is_done.astype(jnp.int32)
         return Queue(row, is_done, row), slot, results, left
 
-    blank, seconds, _ = _blank(shared, members, ())
+    blank, seconds, _ = _blank(shared, members, 1)
     return _looped(blank, count, goes_on, serve, seconds)
 
 
 def side_by_side(shared: Task, members: Members, count: Any, width: int) -> Loop:
     """Under `vmap`, in a fixed number of slots. A finished member gives its place to the next."""
-    blank, seconds, products = _blank(shared, members, (width,))
+    blank, seconds, products = _blank(shared, members, width)
 
     def goes_on(queue: Queue, slots: Run, results: Result, left: Any) -> Array:
         return _within(left, any_member(queue.finished < count))
@@ -83,7 +83,7 @@ def side_by_side(shared: Task, members: Members, count: Any, width: int) -> Loop
 
 def all_at_once(shared: Task, members: Members, count: Any) -> Loop:
     """Under `vmap`, with no row moved, so the rows may be sharded in any way."""
-    blank, seconds, _ = _blank(shared, members, (members.length,))
+    blank, seconds, _ = _blank(shared, members, None)
 
     def go_on(batch: Batch, most: Array | None) -> tuple[Batch, Array, Result]:
         def serve(member: Members, is_new: Array, slot: Run) -> tuple[Run, Result]:
@@ -110,25 +110,31 @@ def _serve(
     )
 
 
-def _blank(shared: Task, members: Members, slots: tuple[int, ...]) -> tuple[Batch, float, int]:
-    """A batch before it begins; the seconds of a member's trip; and a measurement's products."""
+def _blank(shared: Task, members: Members, width: int | None) -> tuple[Batch, float, int]:
+    """A batch before it begins; the seconds of a member's trip; and a measurement's products.
+
+    With no `width`, each member has its own slot. A mesh may give that another type than a row
+    which is picked out.
+    """
     problems = []
 
-    def begin() -> tuple[Run, Result]:
-        solve = solve_of(shared, members.take(jnp.int32(0)))
+    def begin(member: Members) -> tuple[Run, Result]:
+        solve = solve_of(shared, member)
         problems.append((solve.problem.cost.seconds, solve.problem.solver.products_a_measurement))
         return solve.begun(), solve.result(solve.begun())
 
     def stacked(like: Any, shape: tuple[int, ...]) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros(shape + leaf.shape, leaf.dtype), like)
 
-    slot, result = jax.eval_shape(begin)
-    rows = lax.iota(jnp.int32, *slots) if slots else jnp.int32(0)
-    batch = Batch(
-        Queue(rows, jnp.ones(slots, bool), jnp.int32(0)),
-        stacked(slot, slots),
-        stacked(result, (members.length,)),
-    )
+    if width is None:
+        slots, results = stacked(jax.eval_shape(jax.vmap(begin), members), ())
+        rows, is_new = lax.iota(jnp.int32, members.length), jnp.ones(members.length, bool)
+    else:
+        shape = (width,) if width > 1 else ()
+        slot, result = jax.eval_shape(lambda: begin(members.take(jnp.int32(0))))
+        slots, results = stacked(slot, shape), stacked(result, (members.length,))
+        rows, is_new = lax.iota(jnp.int32, width).reshape(shape), jnp.ones(shape, bool)
+    batch = Batch(Queue(rows, is_new, jnp.int32(0)), slots, results)
     return manual_axes.varying(batch, manual_axes.axes_of((shared.x0, members))), *problems[0]
 
 

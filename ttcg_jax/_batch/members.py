@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
+from ttcg_jax import _checks
 from ttcg_jax._batch.grid import Place, with_numbers
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.settings import is_split
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.problem import prepare
 from ttcg_jax._solve.running.watch import Watched, Watching
@@ -49,7 +52,7 @@ class Members(NamedTuple):
         return next(map(len, jax.tree.leaves(self)), 0)
 
     def take(self, rows: Array) -> "Members":
-        return jax.tree.map(lambda leaf: jnp.take(leaf, rows, axis=0, mode="clip"), self)
+        return jax.tree.map(lambda leaf: jnp.take(leaf, rows, 0, mode="clip"), gathered(self))
 
     def in_each(self, cells: "Members | None") -> "Members":
         """Every member in every cell of a grid."""
@@ -57,6 +60,22 @@ class Members(NamedTuple):
             return self if cells is None else self._replace(numbers=cells.numbers)
         cell, member = jnp.divmod(jnp.arange(cells.length * self.length), self.length)
         return self.take(member)._replace(numbers=cells.take(cell).numbers)
+
+
+def gathered(tree: Any) -> Any:
+    """With no first axis split on an explicit mesh, since JAX could not pick rows from that."""
+
+    def gather(leaf: Any) -> Any:
+        if not is_split(leaf):
+            return leaf
+        spec = PartitionSpec(None, *jax.typeof(leaf).sharding.spec[1:])
+        return jax.sharding.reshard(leaf, NamedSharding(mesh_of_leaf(leaf), spec))
+
+    return jax.tree.map(gather, tree)
+
+
+def mesh_of_leaf(leaf: Any) -> Any:
+    return (jax.typeof(leaf) if _checks.is_traced(leaf) else leaf).sharding.mesh
 
 
 def solve_of(shared: Task, member: Members) -> Watched:
@@ -123,4 +142,10 @@ def live_entries(member: Members) -> Array:
 
 def reshaped(tree: Any, shape: tuple[int, ...], axes: int) -> Any:
     """Give the first `axes` axes of every leaf this shape."""
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[axes:]), tree)
+
+    def reshape(leaf: Array) -> Array:
+        if is_split(leaf) and shape[0] % mesh_of_leaf(leaf).size:
+            leaf = gathered(leaf)
+        return leaf.reshape(shape + leaf.shape[axes:])
+
+    return jax.tree.map(reshape, tree)

@@ -1,5 +1,6 @@
 """Choosing how a batch runs, from the device and from what the objective costs."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax import _threads
+from ttcg_jax import _checks, _threads
 from ttcg_jax._batch import devices, loops
 from ttcg_jax._batch.members import Members, Task, reshaped
 from ttcg_jax._batch.progress import Tally, reporting
 from ttcg_jax._core.vector import is_spread
 from ttcg_jax._solve.compiling.programs import Static, compile_once
-from ttcg_jax._solve.compiling.traits import reaches_the_host, recordings_in
+from ttcg_jax._solve.compiling.tracing import is_transformed
+from ttcg_jax._solve.compiling.traits import (
+    can_be_mapped,
+    functions_in,
+    has_effects,
+    reaches_the_host,
+)
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import legs
 from ttcg_jax._solve.running.cost import Cost, cost_of
@@ -44,16 +51,18 @@ class Schedule(NamedTuple):
     tally: Tally | None = None
 
 
-def choose(shared: Task, members: Members, count: int, wishes: Wishes, is_plain: bool) -> Schedule:
+def choose(
+    shared: Task, members: Members, count: int, wishes: Wishes, is_cpu: bool, is_plain: bool = False
+) -> Schedule:
     """For `count` solves. `is_plain`: under no transformation, and on one device."""
     share = count if wishes.mesh is None else -(-count // wishes.mesh.size)
     most = min(wishes.batch_size or share, share)
-    if not _is_on_a_cpu((shared, members)) or (wishes.mesh is None and _may_be_sharded(members)):
-        return Schedule(most, mesh=wishes.mesh)
-    is_parallel = is_plain and not any(map(reaches_the_host, recordings_in(shared)))
+    if not is_cpu or (wishes.mesh is None and _may_be_sharded(members)):
+        return Schedule(most if _can_be_mapped(shared) else 1, mesh=wishes.mesh)
+    is_parallel = is_plain and not any(map(reaches_the_host, functions_in(shared)))
     threads = min(_threads.cores(), most) if is_parallel else 1
     cost = cost_of(shared.objective.traced.recording.jaxpr)
-    if _gains_from_vmap(shared, members, cost):
+    if _gains_from_vmap(shared, members, cost) and _can_be_mapped(shared):
         return Schedule(min(most // threads, _CPU_WIDTH), threads, threads, wishes.mesh)
     work = count * cost.operations if cost.is_bounded else math.inf
     each = math.ceil(min(work / _OPERATIONS_A_PART, _MOST_PARTS_A_THREAD))
@@ -61,13 +70,12 @@ def choose(shared: Task, members: Members, count: int, wishes: Wishes, is_plain:
     return Schedule(1, threads, parts, wishes.mesh)
 
 
-def _is_on_a_cpu(data: Any) -> bool:
-    arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
-    placed = next((a for a in arrays if not isinstance(a, jax.core.Tracer) and a.committed), None)
-    if placed is not None:
-        return next(iter(placed.devices())).platform == "cpu"
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(default, "platform", default or jax.default_backend()) == "cpu"
+def is_on_a_cpu(data: Any) -> bool:
+    return _checks.device_of(data).platform == "cpu"
+
+
+def _can_be_mapped(shared: Task) -> bool:
+    return all(map(can_be_mapped, functions_in(shared)))
 
 
 def _may_be_sharded(members: Members) -> bool:
@@ -87,11 +95,19 @@ def solve(
     """Solve each member in each cell of a grid. The results lead with `shape`."""
     arguments, count = (shared, members, cells), math.prod(shape)
     is_plain = wishes.mesh is None and legs.is_plain(arguments)
-    schedule = choose(shared, members, count, wishes, is_plain)
-    if wishes.progress:
-        schedule = schedule._replace(tally=Tally.of(devices.on_this_host(count, wishes.mesh)))
+    tally = Tally.of(devices.on_this_host(count, wishes.mesh)) if wishes.progress else None
+
+    def schedule_for(is_cpu: bool) -> Schedule:
+        return choose(shared, members, count, wishes, is_cpu, is_plain)._replace(tally=tally)
+
+    schedule = schedule_for(is_on_a_cpu(arguments))
     if not is_plain:
-        return legs.solve_whole(_whole, *arguments, Static((schedule, shape)))
+        # A trace may be lowered for any platform; but one with effects cannot be exported.
+        is_open = is_transformed() and not any(
+            has_effects(f.recording.jaxpr) for f in functions_in(shared)
+        )
+        schedules = (schedule_for(True), schedule_for(False)) if is_open else (schedule, schedule)
+        return legs.solve_whole(_whole, *arguments, Static((*schedules, shape)))
     try:
         with legs.in_legs(_part, (*arguments, Static(schedule)), shared.objective) as begin:
             parts = [begin(np.int32(number)) for number in range(schedule.parts)]
@@ -99,8 +115,8 @@ def solve(
             tasks = [part._replace(program=program).finish for part in parts]
             return _joined(_threads.run_all(tasks, schedule.threads), Static(shape))
     except BaseException:
-        if schedule.tally is not None:
-            schedule.tally.close()
+        if tally is not None:
+            tally.close()
         raise
 
 
@@ -115,14 +131,20 @@ def _loop(shared: Task, members: Members, count: Any, schedule: Schedule) -> leg
 
 
 def _whole(shared: Task, members: Members, cells: Members | None, static: Static) -> legs.Loop:
-    schedule, shape = static.value
+    on_cpu, elsewhere, shape = static.value
 
-    def solve_share(share: Members) -> Result:
+    def by(schedule: Schedule, shared: Task, share: Members) -> Result:
         loop = _loop(shared, share, share.length, schedule)
         return loop.go_on(loop.carry, None)[2]
 
+    def solve_share(shared: Task, share: Members) -> Result:
+        if on_cpu == elsewhere:
+            return by(on_cpu, shared, share)
+        cpu, default = (functools.partial(by, schedule, shared) for schedule in (on_cpu, elsewhere))
+        return jax.lax.platform_dependent(share, cpu=cpu, default=default)
+
     def go_on(carry: None, most: Array | None) -> tuple[None, Any, Result]:
-        results = devices.spread(solve_share, members.in_each(cells), schedule.mesh)
+        results = devices.spread(solve_share, shared, members.in_each(cells), on_cpu.mesh)
         return carry, False, reshaped(results, shape, 1)
 
     return legs.Loop(None, go_on, math.inf)

@@ -35,14 +35,15 @@ def for_a_solve(precision: str | None = None) -> Iterator[None]:
 
 
 def entry_point(function: Function) -> Function:
-    """Run `for_a_solve`, with the device of the arguments as the default one.
+    """Run `for_a_solve`, where the arguments are.
 
     The solver's choices of memory and pace are made in a trace, where no array shows a device.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        with for_a_solve(), _on_the_device_of((arguments, named)):
+        inputs = jax.tree.leaves((arguments, named))
+        with for_a_solve(), _on_the_device_of(inputs), _on_the_mesh_of(inputs):
             return function(*arguments, **named)
 
     return call  # type: ignore[return-value]
@@ -52,6 +53,19 @@ def _on_the_device_of(inputs: Any) -> contextlib.AbstractContextManager[Any]:
     device = _checks.device_of(inputs)
     is_alike = device.device_kind == _checks.device_of().device_kind
     return contextlib.nullcontext() if is_alike else jax.default_device(device)
+
+
+def _on_the_mesh_of(inputs: list[Any]) -> contextlib.AbstractContextManager[Any]:
+    """JAX differentiates through split data only if a mesh is set, or the unknowns are on one."""
+    split = next(filter(is_split, inputs), None)
+    if split is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(jax.typeof(split).sharding.mesh)
+
+
+def is_split(leaf: Any) -> bool:
+    """Over an explicit mesh, where a type shows it."""
+    return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
 
 
 @contextlib.contextmanager

@@ -37,6 +37,7 @@ nav:
       - guarantees.md
       - derivatives.md
       - batches.md
+      - accelerators.md
   - With other libraries:
       - optax.md
       - migrating.md

@@ -15,6 +15,7 @@ from ttcg_jax import (
     minimize,
     multistart,
     numpyro_optimizer,
+    scale_by_ttcg,
     sweep,
     sweep_sizes,
     ttcg,
@@ -86,6 +87,25 @@ def test_in_64_bit_mode_the_loop_of_a_float32_solve_has_no_float64_arithmetic(me
     # Python's numbers are float64 constants there, until one is chosen and converted.
     assert set(wide) <= {"constant", "convert"}
     assert "xf64>" not in text
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda x: minimize(quartic, x, method="prp", gtol=1e-6),
+        lambda x: scale_by_ttcg().update(x, scale_by_ttcg().init(x), x),
+        pytest.param(lambda x: minimize(quartic, x, hess_inv=True), marks=pytest.mark.thorough),
+        pytest.param(lambda x: minimize(quartic, jnp.tile(x, 500)), marks=pytest.mark.thorough),
+    ],
+)
+def test_for_a_tpu_no_float64_constant_is_beyond_the_range_of_float32(solve):
+    def largest(platform):
+        exported = jax.export.export(program, platforms=[platform])(np.zeros(6))
+        found = re.findall(r"dense<(\S+[eE]\S+)> : tensor<f64>", exported.mlir_module())
+        return max(abs(float(number)) for number in found if not number.startswith("0x"))
+
+    program = jax.jit(solve)
+    assert largest("tpu") < float(np.finfo(np.float32).max) < largest("cuda")
 
 
 def test_errors_are_computed_at_full_precision():

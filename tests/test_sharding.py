@@ -1,6 +1,7 @@
 """Solves on several devices. JAX fixes their number as it starts, so a subprocess runs them."""
 
 import collections
+import contextlib
 import functools
 import json
 import re
@@ -140,6 +141,83 @@ def errors_and_derivatives(mesh):
     return [np.asarray(part).tolist() for part in (of_one, of_batch, slope)]
 
 
+RANDOM = np.random.default_rng(0)
+TABLE = RANDOM.normal(size=(40, 5))
+TARGETS = TABLE @ RANDOM.normal(size=(5, 2)) + 1
+STARTS = {"slopes": RANDOM.normal(size=(4, 5, 2)), "offsets": np.zeros((4, 2))}
+# How the data and the starts are placed; whether the mesh is set, and given; the rest.
+PLACINGS = {
+    "replicated data": ((), None, False, True, ""),
+    "replicated data, a set mesh, jit": ((), None, True, True, "jit"),
+    "a set mesh alone": (None, None, True, True, ""),
+    "split data": (("a",), None, False, True, ""),
+    "split data, no mesh": (("a",), None, False, False, ""),
+    "split data, a set mesh": (("a",), None, True, False, ""),
+    "split starts, a closure": ((), (("a", "b"),), False, False, "closure"),
+    "split starts and data": (("a",), ("b",), False, False, ""),
+    "a sweep of split starts": ((), (("a", "b"),), False, True, "sweep"),
+    "a derivative": ((), None, True, True, "grad"),
+}
+
+
+def regression(p, table, targets):
+    return jnp.mean((table @ p["slopes"] + p["offsets"] - targets) ** 2)
+
+
+def placed_batch(mesh, data_spec, starts_spec, is_set, is_given, how):
+    """Every member's offsets, which are all 1; and so are their derivatives by a shift."""
+    options = {"method": "prp", "gtol": 1e-9, "mesh": mesh if is_given else None}
+
+    def place(tree, spec):
+        return tree if spec is None else jax.device_put(tree, NamedSharding(mesh, jax.P(*spec)))
+
+    def offsets(starts, data):
+        if how == "sweep":
+            out = sweep(
+                regression, starts, data, grid={"c2": [0.1] * 3}, batched_x0=True, **options
+            )
+        elif how == "closure":
+            out = multistart(lambda p: regression(p, *data), starts, **options)
+        else:
+            out = multistart(regression, starts, data, **options)
+        return out.results.x["offsets"]
+
+    def slope(starts, data):
+        return jax.grad(lambda shift: offsets(starts, (data[0], data[1] + shift)).mean())(0.0)
+
+    run = {"jit": jax.jit(offsets), "grad": jax.jit(slope)}.get(how, offsets)
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+        found = run(place(STARTS, starts_spec), place((TABLE, TARGETS), data_spec))
+    return {
+        "error": float(np.abs(np.asarray(found) - 1).max()),
+        "is_split": not found.is_fully_replicated,
+    }
+
+
+def placed_batches():
+    seen = {}
+    for kind in KINDS:
+        mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(getattr(AxisType, kind),) * 2)
+        seen |= {f"{kind}: {name}": placed_batch(mesh, *how) for name, how in PLACINGS.items()}
+    return seen
+
+
+def types_seen_by_a_callback():
+    """On several devices it runs on a thread that has the global mode, here 32 bits."""
+    jax.config.update("jax_enable_x64", False)
+    seen, mesh = [], jax.make_mesh((DEVICES,), ("i",))
+    with jax.enable_x64():
+        x0 = jax.device_put(np.full(8, 0.1), NamedSharding(mesh, PartitionSpec("i")))
+        options = {"method": "prp", "gtol": 1e-68, "callback": seen.append, "progress": True}
+        found = minimize(lambda x: 1e-60 * separable(x, 1.0), x0, **options)
+    last = seen[-1]
+    return {
+        "types": [leaf.dtype.name for leaf in (last.x, last.fun, last.jac, last.grad_norm)],
+        "gap": float(np.abs(last.x - np.asarray(found.x)).max()),
+        "values": [float(iterate.fun) for iterate in seen],
+    }
+
+
 def observe():
     seen = {}
     for kind in KINDS:
@@ -198,6 +276,18 @@ def test_the_devices_need_not_divide_a_batch(seen, kind):
     assert np.shape(alone) == (3, 2)
     np.testing.assert_allclose(on_the_mesh, alone, rtol=1e-8)
     assert len(np.unique(alone)) > 2
+
+
+def test_a_batch_takes_its_data_and_starts_wherever_they_are():
+    seen = on_several_devices("placed_batches")
+    assert {name: found for name, found in seen.items() if found["error"] > 1e-6} == {}
+    assert all(seen[f"{kind}: {name}"]["is_split"] for kind in KINDS for name in list(PLACINGS)[:4])
+
+
+def test_a_callback_gets_float64_in_a_block_that_enables_it():
+    seen = on_several_devices("types_seen_by_a_callback")
+    assert seen["types"] == ["float64"] * 4
+    assert seen["gap"] < 1e-8 and 0 < seen["values"][0] < 1e-58
 
 
 def test_inside_shard_map():

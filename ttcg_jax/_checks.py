@@ -76,6 +76,13 @@ def device_of(inputs: Any = ()) -> Any:
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
+def host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `jax_platforms` leaves it out
+        return device_of()
+
+
 def device_memory() -> float:
     """The bytes of the default device; for a CPU, of the machine or its container."""
     return (device_of().memory_stats() or {}).get("bytes_limit") or _host_memory()

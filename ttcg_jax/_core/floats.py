@@ -1,9 +1,22 @@
-"""Powers of two, which scale a number without rounding it."""
+"""The range of floats, and powers of two, which scale a number without rounding it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
+
+
+def from_range(dtype: Any, formula: Callable[[float, float], float]) -> Any:
+    """`formula(least, most)` of the normal numbers. On a TPU, float64 has only float32's range."""
+
+    def of(info: Any) -> float:
+        return formula(float(info.tiny), float(info.max))
+
+    if np.dtype(dtype) != np.float64:
+        return of(np.finfo(dtype))
+    narrow, wide = (np.float64(of(np.finfo(kind))) for kind in (np.float32, np.float64))
+    return lax.platform_dependent(tpu=lambda: narrow, default=lambda: wide)
 
 
 def power_of_two(exponent: Array, dtype: Any) -> Array:
@@ -15,6 +28,14 @@ def power_of_two(exponent: Array, dtype: Any) -> Array:
 
 def unit_for(norm: Array) -> Array:
     """1, or else the power of two that keeps the squares of a gradient of that size in range."""
+    if norm.dtype != np.float64:
+        return _unit_for(norm)
+    return lax.platform_dependent(
+        norm, tpu=lambda n: _unit_for(n.astype(np.float32)).astype(n.dtype), default=_unit_for
+    )
+
+
+def _unit_for(norm: Array) -> Array:
     info, bits = np.finfo(norm.dtype), np.dtype(f"i{norm.dtype.itemsize}")
     biased = lax.shift_right_logical(lax.bitcast_convert_type(norm, bits), bits.type(info.nmant))
     exponent = lax.min(biased - (info.maxexp - 1), bits.type(info.maxexp - 2))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,7 +13,7 @@ from ttcg_jax._core.descent.direction import Kept, Step, direction, turn_by
 from ttcg_jax._core.descent.reading import as_products, product_terms
 from ttcg_jax._core.descent.start import MOST_GROWTH, first_heading
 from ttcg_jax._core.descent.state import Heading
-from ttcg_jax._core.floats import unit_for
+from ttcg_jax._core.floats import from_range, unit_for
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
@@ -143,7 +142,7 @@ def _turn(
     last = _Previous(**stored.filled(blank._asdict(), entries))
     first = (state.count == 0) | ~storage.is_readable(state.format_version)
 
-    norm, most = abs(gradient).max(), float(np.finfo(solver.dtype).max) ** 0.4
+    norm, most = abs(gradient).max(), from_range(solver.dtype, lambda _, most: most**0.4)
     is_in_range = (norm == 0) | ((last.unit * norm > 1 / most) & (last.unit * norm < most))
 
     # The rules take s = αd. So d becomes the real step, at the length that d had.

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ttcg_jax import _checks
 from ttcg_jax._core import review
 from ttcg_jax._core.control import first_of
 from ttcg_jax._core.curvature import products
@@ -62,8 +63,11 @@ class Best(NamedTuple):
 
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
-    """For a stage alone, which runs at once even if the caller is being traced."""
-    with jax.enable_x64(True), jax.core.eval_context():
+    """For a stage alone, which runs at once even if the caller is being traced.
+
+    It runs on the CPU, beside the objective: a TPU's float64 has only float32's range.
+    """
+    with jax.enable_x64(True), jax.core.eval_context(), jax.default_device(_checks.host_device()):
         yield
 
 

@@ -11,6 +11,7 @@ from ttcg_jax._core.descent.direction import Step
 from ttcg_jax._core.descent.noise import Sample, is_out_of_patience
 from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import ASTRAY, SETTLED, SPENT, STALLED, Brief, Scalars
+from ttcg_jax._core.floats import from_range
 from ttcg_jax._core.method.search import longest_step
 from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.solver import Solver
@@ -107,7 +108,7 @@ def concluded(
     """`now`, with any ending or status that the trip from `before` has earned."""
     limits, is_taken, origin = solver.limits, step.is_taken, now.origin
     is_stuck = step.has_failed | (before.is_searching & is_out_of_patience(now))
-    tiny = float(np.finfo(solver.dtype).tiny) / solver.eps
+    tiny = from_range(solver.dtype, lambda least, _: least / solver.eps)
     endings = [
         (is_stuck, where(origin.interpolated, np.int32(ASTRAY), np.int32(STALLED))),
         (is_taken & ~((step.products.gg > tiny) & (step.products.gg < 1 / tiny)), ASTRAY),

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ttcg_jax._core.control import select, where
-from ttcg_jax._core.floats import power_of_two
+from ttcg_jax._core.floats import from_range, power_of_two
 
 
 def static(default: Any) -> Any:
@@ -61,9 +61,9 @@ class Verdict(NamedTuple):
     exhausted: Array
 
 
-def longest_step(dtype: Any) -> float:
+def longest_step(dtype: Any) -> ArrayLike:
     """A step that leaves room for x + step·d; a line that still falls there is unbounded."""
-    return float(jnp.finfo(dtype).max) ** 0.7
+    return from_range(dtype, lambda _, most: most**0.7)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttcg_jax._solve.running.words import as_numpy
+
 _SECONDS_BETWEEN_REPORTS = 0.1
 # The first trips are a poor guide to the pace of the rest.
 _MOST_GROWTH_OF_WAIT = 8
@@ -27,6 +29,7 @@ class Listener:
     def __init__(self, callback: Callable[[Any], Any] | None, max_iter: int | None) -> None:
         self.ticket = np.int32(next(_tickets) % 2**31)
         self._callback, self._max_iter = callback, max_iter
+        self._has_64_bits = jax.enable_x64.value  # type: ignore[attr-defined]
         self._error: BaseException | None = None
         self._bar: Any = None
         self._wait, self._reported_at = 1, 0.0
@@ -38,7 +41,8 @@ class Listener:
         if self._error is not None:
             return True
         try:
-            answer = self._callback(iterate)
+            with jax.enable_x64(self._has_64_bits):
+                answer = self._callback(iterate)
             # Not any true value: `lambda it: file.write(...)` does not mean to stop.
             is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
             return is_flag and bool(answer)
@@ -85,11 +89,11 @@ def call_back(ticket: Any, is_new: Any, iterate: Any) -> np.bool_:
         return np.True_
     if not np.asarray(is_new):
         return np.False_
-    return np.bool_(listener.wants_to_stop(jax.tree.map(lambda a: np.array(a)[()], iterate)))
+    return np.bool_(listener.wants_to_stop(as_numpy(iterate)))
 
 
-def show_progress(ticket: Any, *figures: Any) -> np.int32:
+def show_progress(ticket: Any, figures: Any) -> np.int32:
     listener = _listeners.get(int(ticket))
     if listener is None:
         return np.int32(_LONGEST_WAIT)
-    return np.int32(listener.show(*(np.asarray(figure).item() for figure in figures)))
+    return np.int32(listener.show(*(figure.item() for figure in as_numpy(figures))))

@@ -20,6 +20,7 @@ from ttcg_jax._solve.results.history import History
 from ttcg_jax._solve.results.result import Result, conclude
 from ttcg_jax._solve.running import listener
 from ttcg_jax._solve.running.problem import Problem
+from ttcg_jax._solve.running.words import as_words
 
 
 @jax.tree_util.register_dataclass
@@ -181,9 +182,8 @@ class Watched(NamedTuple):
         now = state.descent.scalars
         figures = now.nit + self.earlier.nit, now.nfev + self.earlier.nfev, *now.best
         answer = jax.ShapeDtypeStruct((), jnp.int32)
-        return io_callback(
-            listener.show_progress, answer, self.watching.ticket, *map(_largest, figures)
-        )
+        words = as_words(list(map(_largest, figures)))
+        return io_callback(listener.show_progress, answer, self.watching.ticket, words)
 
 
 def _call_back(ticket: Array, is_new: Array, iterate: Iterate) -> Array:
@@ -192,7 +192,7 @@ def _call_back(ticket: Array, is_new: Array, iterate: Iterate) -> Array:
 
     def ask(_: Any) -> tuple[Array, Array]:
         answer = jax.ShapeDtypeStruct((), bool)
-        return no, io_callback(listener.call_back, answer, ticket, is_new, iterate)
+        return no, io_callback(listener.call_back, answer, ticket, is_new, as_words(iterate))
 
     return lax.while_loop(lambda pair: pair[0], ask, (any_member(is_new), no))[1]
 

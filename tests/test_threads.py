@@ -13,8 +13,8 @@ from jax.experimental.sparse.linalg import spsolve
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ttcg_jax import Status, _threads, minimize, multistart
+from ttcg_jax._solve.compiling.effects import reaches_the_host
 from ttcg_jax._solve.compiling.tracing import trace
-from ttcg_jax._solve.compiling.traits import reaches_the_host
 
 MEMBERS = 7
 RANDOM = np.random.default_rng(0)

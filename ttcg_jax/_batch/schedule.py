@@ -14,14 +14,13 @@ from ttcg_jax._batch import devices, loops
 from ttcg_jax._batch.members import Members, Task, reshaped
 from ttcg_jax._batch.progress import Tally, reporting
 from ttcg_jax._core.vector import is_spread
-from ttcg_jax._solve.compiling.programs import Static, compile_once
-from ttcg_jax._solve.compiling.tracing import is_transformed
-from ttcg_jax._solve.compiling.traits import (
-    can_be_mapped,
+from ttcg_jax._solve.compiling.effects import (
     functions_in,
     has_effects,
     reaches_the_host,
 )
+from ttcg_jax._solve.compiling.programs import Static, compile_once
+from ttcg_jax._solve.compiling.tracing import is_transformed
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import legs
 from ttcg_jax._solve.running.cost import Cost, cost_of
@@ -58,11 +57,11 @@ def choose(
     share = count if wishes.mesh is None else -(-count // wishes.mesh.size)
     most = min(wishes.batch_size or share, share)
     if not is_cpu or (wishes.mesh is None and _may_be_sharded(members)):
-        return Schedule(most if _can_be_mapped(shared) else 1, mesh=wishes.mesh)
+        return Schedule(most, mesh=wishes.mesh)
     is_parallel = is_plain and not any(map(reaches_the_host, functions_in(shared)))
     threads = min(_threads.cores(), most) if is_parallel else 1
     cost = cost_of(shared.objective.traced.recording.jaxpr)
-    if _gains_from_vmap(shared, members, cost) and _can_be_mapped(shared):
+    if _gains_from_vmap(shared, members, cost):
         return Schedule(min(most // threads, _CPU_WIDTH), threads, threads, wishes.mesh)
     work = count * cost.operations if cost.is_bounded else math.inf
     each = math.ceil(min(work / _OPERATIONS_A_PART, _MOST_PARTS_A_THREAD))
@@ -72,10 +71,6 @@ def choose(
 
 def is_on_a_cpu(data: Any) -> bool:
     return _checks.device_of(data).platform == "cpu"
-
-
-def _can_be_mapped(shared: Task) -> bool:
-    return all(map(can_be_mapped, functions_in(shared)))
 
 
 def _may_be_sharded(members: Members) -> bool:
@@ -93,6 +88,17 @@ def solve(
     shared: Task, members: Members, cells: Members | None, shape: tuple[int, ...], wishes: Wishes
 ) -> Result:
     """Solve each member in each cell of a grid. The results lead with `shape`."""
+    try:
+        return _solve(shared, members, cells, shape, wishes)
+    except NotImplementedError:  # `vmap` has no rule for an operation, which tracing has shown
+        if wishes.batch_size == 1:
+            raise
+    return _solve(shared, members, cells, shape, wishes._replace(batch_size=1))
+
+
+def _solve(
+    shared: Task, members: Members, cells: Members | None, shape: tuple[int, ...], wishes: Wishes
+) -> Result:
     arguments, count = (shared, members, cells), math.prod(shape)
     is_plain = wishes.mesh is None and legs.is_plain(arguments)
     tally = Tally.of(devices.on_this_host(count, wishes.mesh)) if wishes.progress else None

@@ -23,9 +23,9 @@ from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.unknowns import Riders
 from ttcg_jax._solve.compiling.capture import capture
+from ttcg_jax._solve.compiling.effects import has_effects
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Skeleton, Static
-from ttcg_jax._solve.compiling.traits import has_effects
 from ttcg_jax._solve.results.result import Result, conclude
 from ttcg_jax._solve.running.choices import ALWAYS_FULL, default_memory, pairs_for
 from ttcg_jax._solve.running.cost import Cost, cost_of

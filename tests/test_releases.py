@@ -24,14 +24,8 @@ from ttcg_jax import Status, upgrade_state
 # runs learn other weights. That they begin from the saved ones is checked exactly.
 NEARER = dict.fromkeys([*OPTAX_RUNS, *SOLVES], 0.1) | {"large": 0.5}
 # The others go on to a tolerance, which compiles half as much.
-JUDGED = {
-    (1, "small"),
-    (1, "converged"),
-    (2, "small"),
-    (2, "with_errors"),
-    (3, "small"),
-    (3, "converged"),
-}
+JUDGED = {(1, "small"), (1, "converged"), (2, "small"), (2, "with_errors")}
+JUDGED |= {(3, name) for name in ("small", "converged", "float32", "aux_and_history", "vmapped")}
 # These reach the minimum, but not by their release's steps. With no tolerance, full memory no
 # longer interpolates; the float32 run was saved a few roundings from its end; and the last was
 # saved outside a search, where a descent begins again.

@@ -70,6 +70,14 @@ def select_members(goes_on: Array, after: T, before: T) -> T:
     return chosen(goes_on, after, before)
 
 
+def each(function: Callable[[Any], T], stack: Any) -> T:
+    """`function` of each row: all at once, unless one of its operations has no rule for `vmap`."""
+    try:
+        return jax.vmap(function)(stack)
+    except (NotImplementedError, TypeError, ValueError):
+        return lax.map(function, stack)
+
+
 def while_loop(
     goes_on: Callable[..., Array], body: Callable[..., Any], *carry: Any, hands_on: bool = False
 ) -> Any:

@@ -4,20 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core import verdict
-from ttcg_jax._core.control import any_member, select, where
-from ttcg_jax._core.curvature import Curvature, Measurement, Site
+from ttcg_jax._core.control import any_member, first_of, select, where
+from ttcg_jax._core.curvature import Curvature, Site
 from ttcg_jax._core.curvature.escape import escape
-from ttcg_jax._core.descent import start, stopping
+from ttcg_jax._core.curvature.krylov import Krylov
+from ttcg_jax._core.descent import start, stopping, trust
 from ttcg_jax._core.descent.reading import box_of
-from ttcg_jax._core.descent.state import ASTRAY, NEVER, UNBEGUN
+from ttcg_jax._core.descent.state import ASTRAY, NEVER, SETTLED, STALLED, UNBEGUN
 from ttcg_jax._core.floats import unit_for
 from ttcg_jax._core.metrics import Dense, Metric, new_metric
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import Outset, State
+from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
 
 
@@ -29,29 +29,21 @@ def is_measured(solver: Solver, state: State) -> Any:
     skips = (now.ending == UNBEGUN) & (measuring.is_hurried if measuring.at_start else True)
     if solver.interpolates:
         skips |= (now.ending == ASTRAY) & verdict.has_gained(solver, state)
-    return ~skips | (now.best.norm == 0)
-
-
-def measurement_of(state: State) -> Measurement:
-    assert state.measurement is not None
-    return state.measurement
-
-
-def with_measurement(state: State, measurement: Measurement, nfev: Array, nhev: Array) -> State:
-    brief = state.brief._replace(nhev=nhev)
-    return state._replace(brief=brief, measurement=measurement).with_scalars(nfev=nfev)
+    return (~skips | (now.best.norm == 0)) & ~verdict.is_confirmed(solver, state)
 
 
 def _products_wanted(solver: Solver, state: State) -> Array:
     is_measuring = state.is_between_descents & is_measured(solver, state)
-    return where(is_measuring, measurement_of(state).wanted(), 0)
+    return where(is_measuring, state.measuring.wanted(), 0)
 
 
 def products_due(solver: Solver, state: State) -> Array:
     """The number of products that the next probe is for, as far as the cap allows."""
     assert solver.measuring is not None
-    spent = state.descent.scalars.nfev + state.brief.nhev + int(solver.measuring.is_call)
-    return jnp.minimum(_products_wanted(solver, state), solver.limits.max_evals - spent)
+    limits, nfev, nhev = solver.limits, state.descent.scalars.nfev, state.brief.nhev
+    shared = limits.max_evals - (nfev + nhev + int(solver.measuring.is_call))
+    left = where(limits.max_products > 0, limits.max_products - nhev, shared)
+    return jnp.minimum(_products_wanted(solver, state), left)
 
 
 def at_cap(solver: Solver, state: State) -> State:
@@ -59,7 +51,10 @@ def at_cap(solver: Solver, state: State) -> State:
     if solver.measuring is None:
         return state
     is_cut = (_products_wanted(solver, state) > 0) & (products_due(solver, state) <= 0)
-    return state.with_scalars(status=where(is_cut, int(Status.MAX_EVALS), state.status))
+    now = state.descent.scalars
+    is_a_check = (now.ending == SETTLED) | (now.ending == STALLED) | (now.best.norm == 0)
+    cuts = (is_cut & is_a_check, Status.UNVERIFIED), (is_cut, Status.MAX_EVALS)
+    return state.with_scalars(status=first_of(*cuts, otherwise=state.status))
 
 
 def is_due(solver: Solver, state: State) -> Array:
@@ -77,21 +72,29 @@ def _unit(solver: Solver, state: State) -> Array:
 
 def site_of(solver: Solver, state: State) -> Site:
     descent, now, unit = state.descent, state.descent.scalars, _unit(solver, state)
-    x, scale, outset = descent.best.x, now.heading.secant_step, state.opening.outset
-    reach = abs(x).map(jnp.maximum, solver.x_scale or 1)
+    x, scale = descent.best.x, now.heading.secant_step
     weights = descent.metric.diagonal(solver, x) * where(scale > 0, scale, now.bracket.step)
+    has_weights = (scale > 0) & (unit == state.brief.unit)
+    if isinstance(found := state.measurement and state.measuring, Krylov):
+        weights = select(found.stage.probes > 0, found.weights, weights)
+        has_weights |= found.has_units
+    forecast = verdict.standing_forecast(solver, state)
     return Site(
         x=x,
         value=now.best.value * unit,
-        g=start.best_gradient(solver, descent, unit),
+        gradient=start.best_gradient(solver, descent),
         unit=unit,
         box=box_of(solver, descent),
         weights=weights,
-        has_weights=(scale > 0) & (unit == state.brief.unit),
-        reach=reach.map(jnp.maximum, outset.span) if outset else reach,
+        has_weights=has_weights,
+        reach=trust.reach(solver, state.brief, x),
         is_start=now.ending == UNBEGUN,
         goal=verdict.goal(solver, state) * unit,
-        patience=10 + lax.div(now.nit, np.int32(10)),
+        shift=forecast.shift,
+        futile_gain=forecast.futile_gain * unit,
+        precondition=solver.precondition,
+        spacing=solver.layout.eps,
+        grain=solver.measuring and solver.measuring.grain,
         eps=max(solver.eps, solver.measuring.noise if solver.measuring else 0),
         is_exact=solver.measuring is not None and solver.measuring.is_exact,
     )
@@ -99,7 +102,7 @@ def site_of(solver: Solver, state: State) -> Site:
 
 def next_round(solver: Solver, state: State) -> State:
     """Give the verdict on a descent that has ended, and set out on the next."""
-    descent, now, opening = state.descent, state.descent.scalars, state.opening
+    (descent, brief, opening, _), now = state, state.descent.scalars
     measured, site = is_measured(solver, state), site_of(solver, state)
     is_first = now.ending == UNBEGUN
     found = solver.measuring and _curvature(solver, state, site, measured)
@@ -113,14 +116,15 @@ def next_round(solver: Solver, state: State) -> State:
         if solver.memory == "full" and found.factor is None:
             newton = -(found.weights * site.free_g)  # a dense metric learns along its own axes only
         way = start.Way(measured, *select(judged.escapes, escape(site, found), (site.g, newton)))
-        if opening.outset is not None and found.own is not None:
+        if brief.span is not None and found.own is not None:
             span = (found.weights * where(measured, -site.g.dot(found.newton), 0)).map(jnp.sqrt)
-            outset = Outset(span.map(jnp.fmax, site.reach), found.own / site.unit)
-            opening = opening._replace(outset=select(is_first, outset, opening.outset))
+            first = span.map(jnp.fmax, site.reach), found.own / site.unit
+            span, diagonal = select(is_first, first, (brief.span, opening.first_diagonal))
+            brief, opening = brief._replace(span=span), opening._replace(first_diagonal=diagonal)
 
-    brief = state.brief._replace(
+    brief = brief._replace(
         unit=site.unit,
-        budget=where(judged.escapes, 0, _budget(solver, now.nit)),
+        budget=_budget(solver, now.nit, judged.escapes),
         most_growth=where(measured & ~is_first, 1.0, solver.scalar(start.MOST_GROWTH)),
         start_value=where(is_first, now.best.value, state.brief.start_value),
         start_norm=where(is_first, now.best.norm, state.brief.start_norm),
@@ -132,19 +136,21 @@ def next_round(solver: Solver, state: State) -> State:
         was_measured=jnp.asarray(measured),
         escapes=jnp.asarray(judged.escapes),
         failures=judged.failures,
+        forecast=judged.forecast,
     )
-    cap = stopping.cap_reached(solver, now.nit, now.nfev + brief.nhev)
+    cap = stopping.cap_reached(solver, now.nit, solver.spent(now.nfev, brief.nhev))
     descent = descent.with_scalars(status=where(judged.status == RUNNING, cap, judged.status))
     descent = start.set_out(solver, site.unit, descent, metric, way, goes_on)
+    descent = trust.limited(solver, brief, descent)
     return State(descent, brief, opening, state.measurement and state.measurement.cleared())
 
 
 def _curvature(solver: Solver, state: State, site: Site, measured: Array) -> Curvature:
     assert solver.measuring is not None
     if solver.measuring.by != "hessian" or solver.measuring.at_start:
-        return measurement_of(state).curvature(site)
+        return state.measuring.curvature(site)
     # An eigendecomposition is worth a branch.
-    read = jax.jit(lambda: measurement_of(state).curvature(site))
+    read = jax.jit(lambda: state.measuring.curvature(site))
     return lax.cond(
         any_member(measured), read, lambda: jax.tree.map(jnp.zeros_like, read.eval_shape())
     )
@@ -166,8 +172,10 @@ def _metric(
     )
 
 
-def _budget(solver: Solver, nit: Array) -> Array:
+def _budget(solver: Solver, nit: Array, escapes: Any) -> Array:
     """A learned metric goes stale, and a new one is worth a share of the work so far."""
     if solver.measuring is None or solver.measuring.worth is None:
         return jnp.int32(NEVER)
-    return jnp.minimum(nit + jnp.maximum(solver.measuring.worth, nit >> 1), NEVER)
+    return where(
+        escapes, 0, jnp.minimum(nit + jnp.maximum(solver.measuring.worth, nit >> 1), NEVER)
+    )

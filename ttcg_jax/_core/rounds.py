@@ -8,6 +8,7 @@ from jax import Array, lax
 from ttcg_jax._core import review
 from ttcg_jax._core.control import any_member, once_if, select_members, while_loop
 from ttcg_jax._core.curvature import Measurement, products
+from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.products import Oracle
 from ttcg_jax._core.descent import trip
 from ttcg_jax._core.descent.state import Descent, Evaluation
@@ -71,7 +72,10 @@ def descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) -> 
 
 def make_trip(solver: Solver, oracle: Oracle, state: State) -> tuple[State, trip.Plan]:
     # Without the barriers XLA would compute the point, and a cheap gradient, anew for each reader.
-    x = lax.optimization_barrier(trip.trial_point(solver, state.descent))
+    x = trip.trial_point(solver, state.descent)
+    if isinstance(state.measurement, Krylov):  # a member of a batch may have lent it its iterate
+        x = select_members(state.descent.scalars.is_active, x, state.descent.best.x)
+    x = lax.optimization_barrier(x)
     value, gradient, extra = oracle.evaluate(x)
     trial = Evaluation(x, lax.optimization_barrier(gradient), extra)
     descent, plan = trip.advance(solver, state.brief, state.descent, trial, value)
@@ -83,7 +87,7 @@ def _measure(solver: Solver, oracle: Oracle, state: State, allowance: Any) -> tu
     assert measuring is not None
 
     def now(measurement: Measurement, counts: tuple[Array, Array]) -> State:
-        return review.with_measurement(state, measurement, *counts)
+        return state.with_measuring(measurement, *counts)
 
     def goes_on(measurement: Measurement, counts: Any, allowance: Any) -> Array:
         due = review.products_due(solver, now(measurement, counts))
@@ -101,7 +105,7 @@ def _measure(solver: Solver, oracle: Oracle, state: State, allowance: Any) -> tu
         return *after, None if allowance is None else allowance - measuring.columns
 
     counts = state.descent.scalars.nfev, state.brief.nhev
-    *after, left = while_loop(goes_on, one_probe, review.measurement_of(state), counts, allowance)
+    *after, left = while_loop(goes_on, one_probe, state.measuring, counts, allowance)
     return now(*after), left
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core.box import Box
+from ttcg_jax._core.control import where
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.vector import Vector
@@ -19,6 +20,7 @@ class Limits(NamedTuple):
     gtol: Array
     max_iter: Array
     max_evals: Array
+    max_products: Array  # a budget of their own; or 0, if they count against `max_evals`
     gtol_l2: Array | None = None
     gtol_rel: Array | None = None
     ftol: Array | None = None
@@ -66,11 +68,22 @@ class Solver:
         return self.method.line_search.interpolate and (self.memory != "full" or not self.measuring)
 
     @property
+    def measures_start(self) -> bool:
+        return self.measuring is not None and self.measuring.at_start
+
+    @property
     def products_a_measurement(self) -> int:
         """Roughly."""
         if self.measuring is None:
             return 0
         return self.layout.size if self.measuring.by == "hessian" else 16
+
+    def spent(self, nfev: Array, nhev: Array) -> Array:
+        """What counts against `max_evals`."""
+        if self.measuring is None:
+            return nfev
+        calls = nhev if self.measuring.is_call else 0
+        return nfev + where(self.limits.max_products > 0, -calls, nhev)
 
     def last_digits(self, value: Array) -> Array:
         """The rounding that a value of f must be allowed."""

@@ -7,18 +7,28 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.curvature import Measurement, new_measurement
+from ttcg_jax._core.curvature.krylov import Krylov
+from ttcg_jax._core.curvature.linear import Conjugate
 from ttcg_jax._core.descent import start
 from ttcg_jax._core.descent.state import Brief, Descent
+from ttcg_jax._core.metrics.diagonal import Diagonal
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.status import RUNNING
 from ttcg_jax._core.vector import Vector
 
 
-class Outset(NamedTuple):
-    """What the measurement at the start showed of each variable."""
+class Forecast(NamedTuple):
+    """What a measurement hands to the next, while f falls by no more than the margin."""
 
-    span: Vector  # a long move
-    own: Vector  # |Hᵢᵢ|
+    margin: Array
+    shift: Array  # negative curvature that is rounding, or along which a search gained nothing
+    futile_gain: Array  # the margin, once a way down that looked steep has been tried
+    is_near: Array  # there is no way down, and what is left to gain may be forgiven
+
+    @classmethod
+    def blank(cls, dtype: Any) -> "Forecast":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero, zero, zero > 0)
 
 
 class Opening(NamedTuple):
@@ -30,14 +40,15 @@ class Opening(NamedTuple):
     was_measured: Array
     escapes: Array  # from a saddle or a trap
     failures: Array  # of recent rounds
-    outset: Outset | None  # of the first round, if the start is measured
+    forecast: Forecast | None  # None if nothing is measured
+    first_diagonal: Vector | None  # |Hᵢᵢ| at the start, if that is measured
 
 
 class State(NamedTuple):
     descent: Descent
     brief: Brief
     opening: Opening
-    measurement: Measurement | None
+    measurement: Any  # less the vectors that it borrows; None if nothing is measured
 
     @property
     def status(self) -> Array:
@@ -54,16 +65,53 @@ class State(NamedTuple):
     def with_scalars(self, **changes: Any) -> "State":
         return self._replace(descent=self.descent.with_scalars(**changes))
 
+    @property
+    def measuring(self) -> Measurement:
+        """The whole measurement. A descent that has ended lends it its vectors."""
+        kept, descent = self.measurement, self.descent
+        if not isinstance(kept, Krylov):
+            return kept
+        iteration = Conjugate(kept.iteration.tally, descent.x, descent.g, descent.d)
+        weights = kept.weights or descent.metric.weights  # type: ignore[attr-defined]
+        return kept._replace(weights=weights, iteration=iteration)
+
+    def with_measuring(self, measurement: Measurement, nfev: Array, nhev: Array) -> "State":
+        descent = self.descent.with_scalars(nfev=nfev)
+        if isinstance(measurement, Krylov):
+            _, p, r, d = measurement.iteration
+            descent = descent._replace(x=p, g=r, d=d)
+            if self.measurement.weights is None:
+                metric = descent.metric._replace(weights=measurement.weights)  # type: ignore[attr-defined]
+                descent = descent._replace(metric=metric)
+        kept = _less_what_it_borrows(measurement, descent)
+        return State(descent, self.brief._replace(nhev=nhev), self.opening, kept)
+
+
+def _less_what_it_borrows(measurement: Any, descent: Descent) -> Any:
+    if not isinstance(measurement, Krylov):
+        return measurement
+    is_learned = isinstance(descent.metric, Diagonal) and descent.metric.evidence is not None
+    unowned: Any = {"iteration": Conjugate._make([measurement.iteration.tally, None, None, None])}
+    return measurement._replace(**unowned | ({"weights": None} if is_learned else {}))
+
 
 def first_state(solver: Solver, x: Vector, extra: Any) -> State:
     """The state before any evaluation. `extra` has the structure of `Evaluation.extra`."""
     unknown, no, zero = solver.scalar(np.inf), jnp.asarray(False), jnp.int32(0)
-    outset = (
-        Outset(x.zeros(), x.zeros()) if solver.measuring and solver.measuring.at_start else None
-    )
+    unmeasured = x.zeros() if solver.measures_start else None
+    descent = start.at_point(solver, x, extra)
     return State(
-        start.at_point(solver, x, extra),
-        start.first_brief(solver),
-        Opening(unknown, unknown, zero, no, no, zero, outset),
-        solver.measuring and new_measurement(solver, x),
+        descent,
+        start.first_brief(solver, unmeasured),
+        Opening(
+            unknown,
+            unknown,
+            zero,
+            no,
+            no,
+            zero,
+            solver.measuring and Forecast.blank(solver.dtype),
+            unmeasured,
+        ),
+        solver.measuring and _less_what_it_borrows(new_measurement(solver, x), descent),
     )

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     SMALL_F_CHANGE = 12
     SMALL_X_CHANGE = 13
     PLATEAU = 14
+    UNVERIFIED = 15
 
     @property
     def message(self) -> str:
@@ -82,6 +83,11 @@ _MESSAGES = {
         "Nothing is left to gain here, but x has run onto a plateau: a rate has grown until its "
         "term vanished, say, or f is flat around a saddle. Start nearer to the answer, give "
         "bounds or x_scale, or drop a variable. To accept x, give gtol."
+    ),
+    Status.UNVERIFIED: (
+        "The descent found no more to gain, but the check of its curvature was cut short. So x may "
+        "be a saddle, or on the slope of a long valley. Pass this result as x0 to go on, raise "
+        "max_evals, or give a preconditioner. To accept x by its gradient alone, give gtol."
     ),
     Status.SMALL_F_CHANGE: (
         "An iteration changed f by less than ftol·|f|, but the gradient test does not hold. "

@@ -1,144 +1,197 @@
-"""Whether a point is a minimum, by its measured curvature; and whether a solve is stuck."""
+"""Whether a point is a minimum, by its measured curvature; and whether a solve is stuck.
 
-import math
+A minimum has no way down, and leaves Newton's step little to gain. Whatever a measurement finds
+instead, the next round tries it. If that gains nothing, it was rounding or a symmetry: a way down
+then raises the shift of the next measurement, and a small gain is forgiven.
+"""
+
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import first_of, where
+from ttcg_jax._core import plateau
+from ttcg_jax._core.control import first_of, select, where
 from ttcg_jax._core.curvature import Curvature, Site
 from ttcg_jax._core.descent import stopping
 from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.state import ASTRAY, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import Outset, State
+from ttcg_jax._core.state import Forecast, State
 from ttcg_jax._core.status import RUNNING, Status
-from ttcg_jax._core.vector import Vector, reduce_together
 
-# Shares of |f|. A round from fresh curvature may fail to get the first, or as much of the second
-# as f is seen to be noisy.
+# The descent aims so many times lower than a verdict asks, which forgives so many times more.
+_LEEWAY = 10
+# Shares of |f|: what a round from fresh curvature may fail to get, and the most noise to believe.
 _FORGIVEN, _MOST_NOISE = 1e-6, 1e-4
-# A stalled round counts 4 failures and an idle one 2. Each step of a round that gains undoes one.
-_MOST_FAILURES = 16
-# Negative curvature, in the variables' own units, that no rounding explains.
-_CLEARLY_CONCAVE = 0.02
-# A variable that is so many times its first reach, and no longer felt, has run off.
-_FLIGHT = 1e3
+# Slopes lead far below the noise in f. A wrong gradient, whose error passes for noise, does not.
+_SHARE_OF_NOISE = 0.01
+# An f that is under so many times its noise has reached zero, if that noise is under so many
+# roundings of its fall.
+_ALL_NOISE, _ROUNDINGS_OF_THE_FALL = 100, 1000
+# Where each operation in f rounds as x does, f is this much noisier than x's rounding makes it.
+_NOISY_ROUNDING = 32
+# What a stalled round and an idle one count, and the most. Each step of a gainful round undoes one.
+_STALL, _IDLE, _MOST_FAILURES = 4, 2, 16
+# Curvatures, in the variables' own units. The first shift: a share of a rounding, and no less than.
+_SHARE_OF_A_ROUNDING, _LEAST_SHIFT = 0.1, 1e-13
+# More negative than a symmetry explains; and than any rounding does.
+_STEEP, _CLEARLY_CONCAVE = 1e-3, 0.02
+# The first way down that a measurement meets is seldom the steepest.
+_SHIFT_GROWTH, _MOST_SHIFT = 16, 0.5
 
 
 class Verdict(NamedTuple):
     status: Array
     escapes: Any  # nothing is left to gain but along negative curvature
     failures: Array
+    forecast: Forecast | None
 
 
 class Findings(NamedTuple):
     """What a measurement shows. Without one, nothing."""
 
-    rounding: Any = 0.0  # the rise of f at a minimum, from the rounding of x
-    is_least: Any = False  # little is left to gain, and no curvature is negative
-    is_trapped: Any = False  # little seems left, but some curvature is negative
-    is_near: Any = False  # what is left would hide in rounding or noise
+    rounding: Any = 0.0  # the noise in f at a minimum, from the rounding of x
+    margin: Any = 0.0  # a fall of f that means nothing
+    is_least: Any = np.False_  # little is left to gain, and no curvature is negative
+    is_trapped: Any = np.False_  # little seems left, but some curvature is negative
+    is_near: Any = np.False_  # what is left would hide in rounding or noise
+    is_unproven: Any = np.False_  # a way down, which may be a symmetry, cut the measurement short
     status: Any = Status.CONVERGED  # of a solve that ends here
 
 
 def goal(solver: Solver, state: State) -> Array:
     """The gain that a minimum may leave. It scales with f, and with no variable."""
     value, norm = state.descent.scalars.best
-    return 10 * stopping.little(solver, state.brief, value, norm) + 4 * solver.eps * jnp.abs(value)
+    return (
+        _LEEWAY * stopping.little(solver, state.brief, value, norm) + solver.last_digits(value) / 2
+    )
 
 
-def _noise(state: State) -> Array:
+def _noise(solver: Solver, state: State) -> Array:
     now = state.descent.scalars
-    return jnp.minimum(now.progress.noise, _MOST_NOISE * jnp.abs(now.best.value))
+    noise, size = now.progress.noise, jnp.abs(now.best.value)
+    cancelled = _ROUNDINGS_OF_THE_FALL * solver.eps * (state.brief.start_value - now.best.value)
+    is_all_noise = (size <= _ALL_NOISE * noise) & (noise <= cancelled)
+    return where(is_all_noise, noise, jnp.minimum(noise, _MOST_NOISE * size))
 
 
 def has_gained(solver: Solver, state: State) -> Array:
     """Whether the round that has just ended did."""
-    best, opening = state.descent.scalars.best, state.opening
-    fall = opening.value - best.value - solver.last_digits(best.value) - _noise(state)
+    now, opening = state.descent.scalars, state.opening
+    best = now.best
+    noise = jnp.minimum(now.progress.noise, _MOST_NOISE * jnp.abs(best.value))
+    fall = opening.value - best.value - solver.last_digits(best.value) - noise
     if solver.has_tolerance:
         return (fall > 0) | (best.norm < opening.norm / 2)
     # An escape has only to show that there is a way down.
     return fall > where(opening.escapes, 0, goal(solver, state))
 
 
+def standing_forecast(solver: Solver, state: State) -> Forecast:
+    """That of the last measurement, unless f has since fallen by more than its margin."""
+    forecast, fall = state.opening.forecast, state.opening.value - state.descent.scalars.best.value
+    least = solver.scalar(max(_SHARE_OF_A_ROUNDING * solver.eps, _LEAST_SHIFT))
+    blank = Forecast.blank(solver.dtype)._replace(shift=least)
+    if forecast is None:
+        return blank
+    forecast = forecast._replace(shift=jnp.maximum(forecast.shift, least))
+    return select(fall <= 2 * forecast.margin, forecast, blank)
+
+
+def is_confirmed(solver: Solver, state: State) -> Any:
+    """Whether a proof of next to nothing has held, and is too costly to repeat."""
+    if solver.measuring is None or solver.measuring.by == "hessian":
+        return np.False_
+    return standing_forecast(solver, state).is_near
+
+
 def judge(
     solver: Solver, state: State, site: Site, curvature: Curvature | None, is_measured: Any
 ) -> Verdict:
-    now, opening = state.descent.scalars, state.opening
-    found = (
-        Findings() if curvature is None else _findings(solver, state, site, curvature, is_measured)
-    )
+    now, opening, found, forecast = state.descent.scalars, state.opening, Findings(), None
+    if curvature is not None:
+        found = _findings(solver, state, site, curvature, is_measured)
+        forecast = _forecast(standing_forecast(solver, state), found, curvature.least)
     is_idle = ~has_gained(solver, state)
     failures = jnp.maximum(opening.failures - where(is_idle, 0, now.nit - opening.nit), 0)
-    failures += first_of((now.ending == STALLED, 4), (is_idle, 2), otherwise=0)
+    failures += first_of((now.ending == STALLED, _STALL), (is_idle, _IDLE), otherwise=0)
 
     # A round that set out with all that can be known, and gained nothing, is the last.
     had_its_chance = opening.was_measured | (solver.measuring is None)
     is_at_the_floor = found.is_near if solver.measuring else is_out_of_patience(now)
-    had_its_chance &= (now.ending != ASTRAY) | is_at_the_floor
-    # Negative curvature deserves a round of its own.
-    had_its_chance = opening.escapes | (had_its_chance & jnp.logical_not(found.is_trapped))
+    had_its_chance &= (now.ending != ASTRAY) | is_at_the_floor | opening.escapes
+    # A way down and Newton's step each deserve a round of their own.
+    had_its_chance &= (opening.escapes == found.is_trapped) & ~found.is_unproven
     is_stuck = (is_idle & had_its_chance) | (failures > _MOST_FAILURES)
 
     status = first_of(
+        (is_confirmed(solver, state), Status.CONVERGED),
         (found.is_least, found.status),
         (~is_stuck, RUNNING),
+        (found.is_unproven, Status.UNVERIFIED),
         (found.is_near, found.status),
         otherwise=_why_stuck(solver, state, site, found),
     )
-    return Verdict(status, found.is_trapped, failures)
+    return Verdict(status, found.is_trapped, failures, forecast)
 
 
 def _findings(
     solver: Solver, state: State, site: Site, found: Curvature, is_measured: Array
 ) -> Findings:
-    now, outset, per_unit = state.descent.scalars, state.opening.outset, 1 / site.unit
-    size, blur = jnp.abs(now.best.value), abs(site.x) * (2 * solver.layout.eps)
-    if solver.measuring and solver.measuring.grain:
-        blur += solver.measuring.grain
-    blur = blur.only(site.free)
-    sizes = {"inward": abs(found.inward)}
-    if outset is not None:
-        sizes["flight"] = (abs(site.x) / outset.span).only(_is_unfelt(outset, site, found))
-    totals = reduce_together({"rounding": blur / found.weights * blur}, sizes)
-    rounding = where(is_measured, totals["rounding"] * per_unit, 0)
+    now, per_unit, noise = state.descent.scalars, 1 / site.unit, _noise(solver, state)
+    size, fading = jnp.abs(now.best.value), plateau.fading(state, site, found)
+    rounding = where(is_measured, found.rounding * per_unit, 0)
     gain = where(is_measured, found.gain * per_unit, np.inf)
-    allowed = goal(solver, state) + rounding
+    allowed, noisy = goal(solver, state) + rounding, _NOISY_ROUNDING * rounding
+    if solver.measures_start:
+        is_on_a_tail = fading.is_on_a_tail & (found.least > -_STEEP)
+        allowed += where(is_on_a_tail, stopping.on_a_tail(solver, state.brief, now.best.value), 0)
+    forgiven = _LEEWAY * (goal(solver, state) + noisy) + _FORGIVEN * size
 
-    is_concave = (totals["inward"] > 0) | (found.least < -site.least_bend)
+    is_cut_short, is_in_a_trap = jnp.logical_not(found.is_bounded), abs(found.inward).max() > 0
+    is_concave = is_cut_short | is_in_a_trap | (found.least < -site.shift)
     # A descent that was cut short may still be polishing the gradient.
     is_ripe = (now.ending != UNBEGUN) & (now.ending != SPENT)
-    is_ripe |= stopping.is_negligible(solver, state.brief, *now.best, gain - rounding / 100)
+    is_ripe |= stopping.is_negligible(solver, state.brief, *now.best, gain - rounding / 3)
     is_ripe |= (now.ending == SPENT) & (state.opening.value - now.best.value <= _FORGIVEN * size)
-    has_fled = (now.ending != UNBEGUN) & (totals.get("flight", 0) > _FLIGHT)
-    is_saddle = (found.least < -_CLEARLY_CONCAVE) & (totals["inward"] == 0)
+    # A large shift shortens Newton's step, so a search along it must first show the true gain.
+    is_ripe &= site.shift < _STEEP
+    is_saddle = is_cut_short | ((found.least < -_CLEARLY_CONCAVE) & ~is_in_a_trap)
+    # Curvature also fades as f itself does, and towards a quartic's minimum, which is no valley.
+    is_level = (state.brief.start_value - now.best.value < size) & (found.least < _CLEARLY_CONCAVE)
+    is_saddle |= fading.is_everywhere & (is_level | (found.least < -_STEEP))
     # Where one rounding of x already shows in f, it can hide a long valley's whole slope.
-    is_blurred = (rounding > _MOST_NOISE * size) & (100 * rounding < size)
-    is_blurred &= found.least < 3 * site.error
+    is_blurred = (noisy > _MOST_NOISE * size) & (_ALL_NOISE * noisy < size)
+    is_blurred &= (found.least < 3 * site.error) & (size > allowed)
     return Findings(
-        rounding,
+        rounding=noisy,
+        margin=forgiven + noise,
         is_least=(gain <= allowed) & ~is_concave & is_ripe,
         is_trapped=(gain <= allowed) & is_concave,
-        is_near=gain <= 10 * allowed + _noise(state) + _FORGIVEN * size,
+        is_near=gain <= forgiven + _SHARE_OF_NOISE * noise,
+        is_unproven=is_measured & is_cut_short & (site.shift < _MOST_SHIFT),
         status=first_of(
-            (has_fled | is_saddle, Status.PLATEAU),
+            (fading.has_fled | is_saddle, Status.PLATEAU),
             (is_blurred, Status.PRECISION_LIMIT),
             otherwise=int(Status.CONVERGED),
         ),
     )
 
 
-def _is_unfelt(outset: Outset, site: Site, found: Curvature) -> Vector:
-    """Those that f no longer feels; or all, in a valley that is flat only since the solve began."""
-    assert found.own is not None
-    change = abs((found.own / site.unit / outset.own).map(jnp.log))
-    has_changed = change.only(change.map(jnp.isfinite)).max() > math.log(_FLIGHT)
-    is_in_a_new_valley = (found.least < site.error**0.5) & has_changed
-    return found.own.map(lambda own: (own == 0) | is_in_a_new_valley)
+def _forecast(before: Forecast, found: Findings, least: Array) -> Forecast:
+    """What the next measurement may take as known, if the round in between gains nothing."""
+    raised = jnp.minimum(-_SHIFT_GROWTH * least, _MOST_SHIFT)
+    # A steep way down that gains nothing is first blamed on a variable that f does not feel.
+    is_steep = found.is_trapped & (raised > _STEEP)
+    is_raised = found.is_trapped & (~is_steep | (before.futile_gain > 0))
+    return Forecast(
+        margin=found.margin,
+        shift=jnp.fmax(where(is_raised, raised, 0), before.shift),
+        futile_gain=where(is_steep, found.margin + np.finfo(least.dtype).tiny, before.futile_gain),
+        is_near=found.is_near & ~found.is_trapped & (found.status == int(Status.CONVERGED)),
+    )
 
 
 def _why_stuck(solver: Solver, state: State, site: Site, found: Findings) -> Array:
@@ -146,7 +199,7 @@ def _why_stuck(solver: Solver, state: State, site: Site, found: Findings) -> Arr
     fall = (brief.start_value - now.best.value) * solver.eps
     has_run_away = fall > jnp.abs(brief.start_value) + brief.start_norm
     resolution = abs(site.x * site.free_g).sum() * (solver.layout.eps / site.unit)
-    hidden = 10 * (goal(solver, state) + found.rounding + resolution) + now.progress.noise
+    hidden = _LEEWAY * (goal(solver, state) + found.rounding + resolution) + now.progress.noise
     return first_of(
         (has_run_away & (now.best.norm >= 1e-3 * brief.start_norm), Status.UNBOUNDED),
         ((now.progress.promise <= hidden) | (now.best.norm == 0), Status.PRECISION_LIMIT),

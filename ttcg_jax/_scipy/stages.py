@@ -128,7 +128,7 @@ def probe(setup: Setup, state: State) -> tuple[Any, Any]:
     solver = _solver_of(setup, state)
     assert solver.measuring is not None
     site = review.site_of(solver, state)
-    point, h = products.nearby(solver.measuring, site, review.measurement_of(state).probe(site))
+    point, h = products.nearby(solver.measuring, site, state.measuring.probe(site))
     return solver.layout.unpack(point), h
 
 
@@ -137,10 +137,9 @@ def after_probe(setup: Setup, state: State, h: Any, gradient: Any) -> tuple[Stat
     solver = _solver_of(setup, state)
     site = review.site_of(solver, state)
     product = products.difference(site, solver.layout.pack(gradient), h)
-    measurement = review.measurement_of(state).taken(site, product, jnp.int32(1))
-    # SciPy's cap is on calls alone.
-    counts = state.descent.scalars.nfev + 1, state.brief.nhev
-    return _with_request(solver, review.with_measurement(state, measurement, *counts))
+    measurement = state.measuring.taken(site, product, jnp.int32(1))
+    counts = state.descent.scalars.nfev + 1, state.brief.nhev + 1
+    return _with_request(solver, state.with_measuring(measurement, *counts))
 
 
 @compile_once

@@ -7,6 +7,8 @@ from ttcg_jax._core.control import select, where
 from ttcg_jax._core.curvature.interface import Curvature, Site
 from ttcg_jax._core.vector import Vector, reduce_together
 
+_SHARE_OF_REACH = 0.1
+
 
 def escape(site: Site, found: Curvature) -> tuple[Vector, Vector]:
     """A way down along negative curvature: the gradient to assume, and the step."""
@@ -19,8 +21,8 @@ def escape(site: Site, found: Curvature) -> tuple[Vector, Vector]:
     up_the_tails, weakest = found.inward.map(inward, site.free_g), found.weakest
     sizes = {"pace": abs(weakest) / site.reach, "inward": abs(up_the_tails)}
     totals = reduce_together({"slope": site.free_g * weakest}, sizes)
-    length = jnp.sqrt(2 * target / -found.least)
-    length = jnp.minimum(where(length > 0, length, 0.01), 0.1 / totals["pace"])
+    # A short step would gain less than the noise in f, which may be unknown.
+    length = _SHARE_OF_REACH / totals["pace"]
     down = weakest * where(totals["slope"] > 0, -length, length)
     if site.box is not None:
         down = site.box.movable(site.x, down).map(jnp.where, down, -down)

@@ -80,7 +80,7 @@ class Hessian(NamedTuple):
         slopes, sizes = jnp.sum(g[:, None] * axes, 0), jnp.abs(values) + site.error
         damped = jnp.where(site.is_start, sizes + _FIRST_DAMPING, sizes)
         # Down every concave axis at once, or else each would take a round.
-        is_down = (values < -site.least_bend) | (lax.iota(np.int32, len(g)) == 0)
+        is_down = (values < -site.shift) | (lax.iota(np.int32, len(g)) == 0)
         blend = jnp.where(is_down, jnp.where(slopes > 0, -1, jnp.ones_like(g)), 0)
         blend *= lax.rsqrt(jnp.sum(blend * blend))
         return Curvature(
@@ -88,6 +88,8 @@ class Hessian(NamedTuple):
             factor=axes * lax.rsqrt(damped)[None],
             newton=shaped(-jnp.sum(axes * (slopes / damped)[None], 1), site.x).only(site.free),
             gain=jnp.maximum(jnp.sum(slopes * slopes / sizes), jnp.max(own_gains)) / 2,
+            is_bounded=True,
+            rounding=site.rounding(shaped(unit * unit, site.x)).sum(),
             inward=shaped(jnp.where(is_seen & (own < 0), g / own, 0), site.x),
             own=shaped(jnp.where(is_seen, jnp.abs(own), 0), site.x),
             weakest=shaped(jnp.sum(axes * blend[None], 1), site.x).only(site.free),

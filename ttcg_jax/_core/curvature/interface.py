@@ -1,8 +1,9 @@
 """What a measurement is told, and what it finds. Both are in terms of `unit·f`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from jax import Array
+from jax import Array, lax
 
 from ttcg_jax._core.box import Box
 from ttcg_jax._core.vector import Vector
@@ -13,7 +14,7 @@ class Site(NamedTuple):
 
     x: Vector
     value: Array
-    g: Vector
+    gradient: Vector  # of f itself
     unit: Array
     box: Box | None
     weights: Vector  # a guess at 1/Hᵢᵢ, if it `has_weights`
@@ -21,14 +22,26 @@ class Site(NamedTuple):
     reach: Vector  # a long move of each variable
     is_start: Any  # nothing says yet that the curvature holds far from here
     goal: Array  # a gain that does not matter
-    patience: Any  # the products that an iteration may take
+    shift: Any  # less negative curvature, in the variables' own units, is taken for none
+    futile_gain: Any  # one that has proved too small to find
+    precondition: Callable[[Vector], Vector] | None  # about H⁻¹, up to a factor
+    spacing: float  # of the floats near x, relative to x
+    grain: Vector | None  # the least move of each variable that its gradient resolves
     eps: float
     is_exact: bool  # or else products are differences
 
     @property
+    def g(self) -> Vector:
+        return self.gradient * self.unit
+
+    def anew(self, turn: Array) -> "Site":
+        """To XLA it is another at each `turn` of a loop, or g would be stored throughout."""
+        return self._replace(unit=lax.optimization_barrier((self.unit, turn))[0])
+
+    @property
     def free(self) -> Vector | None:
         """A variable is held if it is on a bound, and the gradient pushes outwards."""
-        return self.box and self.box.free(self.x, self.g)
+        return self.box and self.box.free(self.x, self.gradient)
 
     @property
     def free_g(self) -> Vector:
@@ -39,26 +52,27 @@ class Site(NamedTuple):
         """The relative error of a product."""
         return self.eps if self.is_exact else self.eps**0.5
 
-    @property
-    def least_bend(self) -> float:
-        """Less negative curvature, in the variables' own units, is that of a curved valley."""
-        return self.error ** (1 / 3)
+    def rounding(self, weights: Vector) -> Vector:
+        """The most by which rounding each variable to a float raises f, where Hᵢᵢ = 1/weights."""
+        per_unit = weights.map(lax.rsqrt)
+        blur = abs(self.x * per_unit) * (self.spacing / 8**0.5)
+        blur = blur if self.grain is None else blur + self.grain * per_unit
+        return (blur * blur).only(self.free)
 
 
 class Curvature(NamedTuple):
-    """The Hessian on the free variables, with a weak spring on each.
-
-    The springs hold a variable within its reach where it has nothing left to gain.
-    """
+    """What a measurement shows of the Hessian on the free variables."""
 
     weights: Vector  # about 1/|Hᵢᵢ|: the square of each variable's unit
     factor: Array | None  # Z, with ZZᵀ = |H|⁻¹
-    newton: Vector  # Newton's step, or as much of it as was found
-    gain: Array  # what that step would gain
+    newton: Vector  # Newton's step
+    gain: Array  # the most that it would gain
+    is_bounded: Any  # or else a way down ended the measurement, and the gain is unknown
+    rounding: Array  # the rise of f at a minimum, from the rounding of x
     inward: Vector  # −gᵢ/|Hᵢᵢ| where Hᵢᵢ < 0, however flat f is there; 0 elsewhere
     own: Vector | None  # |Hᵢᵢ|, if it is known; 0 where a variable shows no curvature at all
     weakest: Vector  # a direction of the least curvature, one unit long
-    least: Array  # and that curvature
+    least: Array  # that curvature; or, if it is not negative, a lower bound
 
 
 class Measurement(Protocol):

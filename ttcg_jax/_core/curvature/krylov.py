@@ -1,190 +1,174 @@
-"""The measurement for many unknowns, in a few vectors: units, and then linear conjugate gradients.
+"""The measurement for many unknowns, in a few vectors. It has three phases.
 
-Random probes find the variables whose weights are far off. Conjugate gradients on H·p = −g then
-bound the gain from below. They set out from a random p, so they also meet the negative curvature
-of a saddle, of which g may show nothing.
+1. Random products find the variables' units.
+2. Conjugate gradients on a random right side either meet a way down, or prove that there is none
+   and bound the eigenvalues from below.
+3. Conjugate gradients on −g find Newton's step, until that bound shows what they still lack.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttcg_jax._core.control import once_if, select, where
+from ttcg_jax._core.control import first_of, once_if, select, where
 from ttcg_jax._core.curvature.interface import Curvature, Site
+from ttcg_jax._core.curvature.linear import Conjugate, System
+from ttcg_jax._core.curvature.units import PROBES_A_PASS, Survey, ends_a_pass
 from ttcg_jax._core.vector import Vector, at_random, reduce_together
 
-PROBES_A_PASS, _MOST_PASSES = 4, 8
-# A weight is corrected if it is off by the first factor, and checked again if by the second.
-_OFF, _FAR_OFF = 10.0, 100.0
+_UNITS, _CONVEXITY, _NEWTON, _COMPLETE = range(4)
+# Newton's step may lack this share of the allowed gain, or this of its own.
+_SHARE_OF_ALLOWED, _SHARE_OF_GAIN = 0.25, 1e-4
+# Of the rows' sizes: the least that the diagonal is taken to be, whatever its noisy estimate.
+_LEAST_DIAGONAL = 0.05
 
 
-class Tally(NamedTuple):
-    probes: Array  # random ones
-    steps: Array  # of conjugate gradients; −1 before they begin
-    is_complete: Array
-    model: Array  # gᵀp + pᵀHp/2
-    residual: Array  # rᵀMr
-    first_residual: Array
-    length: Array  # dᵀM⁻¹d
-    curvature: Array  # along d, over that
+class Stage(NamedTuple):
+    phase: Array
+    probes: Array
+    rounding: Array
+    least: Array  # of M(H + shift), once it is proved
 
 
 class Krylov(NamedTuple):
-    """During a pass of probes v, p is the sum of the ratios (MHv)ᵢ/vᵢ, and r their largest size."""
+    """A variable that is `apart` takes no part in the iteration. Its weight stands for it."""
 
-    tally: Tally
+    stage: Stage
     weights: Vector
-    is_concave: Vector
-    p: Vector
-    r: Vector
-    d: Vector
+    is_apart: Vector  # f does not feel it, or it is on a concave tail
+    is_on_a_tail: Vector
+    iteration: Conjugate  # the survey borrows its vectors
 
     @classmethod
     def new(cls, like: Vector) -> "Krylov":
-        zeros, zero, count = like.zeros(), jnp.zeros((), like.dtype), jnp.int32(0)
-        tally = Tally(count, count - 1, count > 0, zero, zero, zero, zero + 1, zero + 1)
-        return cls(tally, zeros + 1, zeros.map(jnp.not_equal, 0), zeros, zeros, zeros)
+        zero, none = jnp.zeros((), like.dtype), like.zeros().map(jnp.not_equal, 0)
+        stage = Stage(jnp.int32(_UNITS), jnp.int32(0), zero, zero)
+        return cls(stage, like.zeros() + 1, none, none, Conjugate.blank(like))
 
     def cleared(self) -> "Krylov":
-        return self._replace(tally=Krylov.new(self.p).tally)
+        return self._replace(stage=jax.tree.map(jnp.zeros_like, self.stage))
 
     @property
-    def is_sampling(self) -> Array:
-        return self.tally.steps < 0
+    def has_units(self) -> Array:
+        return self.stage.phase != _UNITS
+
+    @property
+    def has_bound(self) -> Array:
+        """Whether the search for a way down is over."""
+        return self.stage.phase >= _NEWTON
 
     def wanted(self) -> Array:
-        return (~self.tally.is_complete).astype(jnp.int32)
+        return (self.stage.phase != _COMPLETE).astype(jnp.int32)
 
     def probe(self, site: Site) -> Vector:
-        return select(self.is_sampling, self._random(site), self.d)
+        random = self._survey(site).probe(site, self.stage.probes)
+        return select(self.has_units, self.iteration.d, random)
 
     def taken(self, site: Site, product: Vector, count: Array) -> "Krylov":
         # A second derivative that is not finite tells nothing.
         product = product.only(product.map(jnp.isfinite)).only(site.free)
-        now = self.surveyed(site, product)
-        now = now._if(self.is_sampling & ~now.is_sampling, lambda now: now._begun(site, product))
-        return now._if(~self.is_sampling, lambda now: now._stepped(site, product))
+        now = self._if(self.has_units, lambda now: now._stepped(site, product))
+        now = now.surveyed(site, product)
+        is_new = now.stage.phase != self.stage.phase
+        return now._if(is_new & (now.wanted() > 0), lambda now: now._begun(site))
 
     def surveyed(self, site: Site, product: Vector) -> "Krylov":
         """After the product of a random probe, if one was due."""
-        now = self._if(self.is_sampling, lambda now: now._sampled(site, product))
-        ends_a_pass = lax.rem(now.tally.probes, np.int32(PROBES_A_PASS)) == 0
-        return now._if(self.is_sampling & ends_a_pass, lambda now: now._corrected(site))
+        now = self._if(~self.has_units, lambda now: now._sampled(site, product))
+        is_due = ~self.has_units & ends_a_pass(now.stage.probes)
+        return now._if(is_due, lambda now: now._corrected(site))
 
-    def _if(self, is_due: Array, phase: Callable[["Krylov"], "Krylov"]) -> "Krylov":
-        """Each phase works in place, so that they share their temporary vectors."""
-        return once_if(is_due, lambda now: (phase(now),), self)[0]
+    def _if(self, is_due: Array, work: Callable[["Krylov"], "Krylov"]) -> "Krylov":
+        """Each piece of work is done in place, so that they share their temporary vectors."""
+        return once_if(is_due, lambda now: (work(now),), self)[0]
 
-    def _weights(self, site: Site) -> Vector:
+    def _survey(self, site: Site) -> Survey:
         first = select(site.has_weights, site.weights, site.x.zeros() + 1)
-        return select(self.tally.probes == 0, first, self.weights)
-
-    def _random(self, site: Site) -> Vector:
-        units = self._weights(site).map(jnp.sqrt)
-        return (at_random(site.x, self.tally.probes) * units).only(site.free)
+        weights = select(self.stage.probes == 0, first, self.weights)
+        return Survey(weights, *self.iteration[1:])
 
     def _sampled(self, site: Site, product: Vector) -> "Krylov":
-        v, weights, probes = self._random(site), self._weights(site), self.tally.probes
-        ratios = (weights * product / v).only(v.map(jnp.not_equal, 0))
-        sums, sizes = select(
-            lax.rem(probes, np.int32(PROBES_A_PASS)) == 0,
-            (ratios, abs(ratios)),
-            (self.p + ratios, self.r.map(jnp.maximum, abs(ratios))),
+        weights, *ratios = self._survey(site).taken(site, self.stage.probes, product)
+        return self._replace(
+            stage=self.stage._replace(probes=self.stage.probes + 1),
+            weights=weights,
+            iteration=Conjugate(self.iteration.tally, *ratios),
         )
-        tally = self.tally._replace(probes=probes + 1)
-        return self._replace(tally=tally, weights=weights, p=sums, r=sizes, d=v)
 
     def _corrected(self, site: Site) -> "Krylov":
-        """After a pass: new weights, and whether they are good enough to begin with."""
-        sums, sizes = self.p, self.r
-        # Only a variable that is coupled to no other gives the same ratio every time.
-        is_concave = sums.map(lambda total, top: total < -0.97 * PROBES_A_PASS * top, sizes)
-        is_seen = sizes.map(jnp.greater, float(np.finfo(sizes.dtype).tiny) / site.eps)
-        logs = sizes.map(jnp.log).only(is_seen)
-        found = reduce_together({"sum": logs, "count": (logs.zeros() + 1).only(is_seen)})
-        typical = found["sum"] / jnp.maximum(found["count"], 1)
-        off = (logs - typical).only(is_seen)
-
-        def corrected(weight: Array, off: Array, is_seen: Array, g: Array, reach: Array) -> Array:
-            new = weight / jnp.exp(jnp.where(jnp.abs(off) > math.log(_OFF), off, 0) + typical)
-            # Where f is linear in a variable, its slope holds over all its reach.
-            new = jnp.where(is_seen | (g == 0), new, jnp.maximum(new, reach / jnp.abs(g)))
-            return jnp.where(new < np.inf, new, weight)
-
-        is_last = abs(off).max() < math.log(_FAR_OFF)
-        is_last |= self.tally.probes >= PROBES_A_PASS * _MOST_PASSES
-        return self._replace(
-            tally=self.tally._replace(steps=where(is_last, 0, self.tally.steps)),
-            weights=self.weights.map(corrected, off, is_seen, site.free_g, site.reach),
-            is_concave=is_concave,
+        survey, site = Survey(self.weights, *self.iteration[1:]), site.anew(self.stage.probes)
+        weights, is_last = survey.corrected(site, self.stage.probes)
+        is_on_a_tail = survey.is_concave.map(lambda down, g: down & (g != 0), site.free_g)
+        costs = site.rounding(survey.weights)
+        found = reduce_together({"diagonal": costs * survey.sums, "rows": costs * survey.sizes})
+        stage = self.stage._replace(
+            phase=first_of((is_last, _CONVEXITY), otherwise=_UNITS),
+            rounding=jnp.fmax(found["diagonal"] / PROBES_A_PASS, _LEAST_DIAGONAL * found["rows"]),
         )
+        is_unfelt = (site.reach / weights * site.reach).map(jnp.less, site.futile_gain)
+        is_apart = is_on_a_tail.map(lambda a, b, c: a | b | ~c, is_unfelt, survey.is_seen(site))
+        return Krylov(stage, weights, is_apart, is_on_a_tail, self.iteration)
 
-    def _begun(self, site: Site, product: Vector) -> "Krylov":
-        """The last probe serves as the random start, at a size that competes with g."""
-        metric, g = _sprung(site, self.weights), site.free_g
-        v = self.d * (metric / self.weights).map(jnp.sqrt)
-        product += _springs(site) * v
-        terms = {"gg": metric * g * g, "gh": metric * product * g, "hh": metric * product * product}
-        found = reduce_together(terms | {"gv": g * v, "vh": v * product})
-        size = jnp.sqrt(where(found["gg"] > 0, found["gg"], 1) / found["hh"]) / 2
-        size = where(size < np.inf, size, 0)
-        residual = found["gg"] + size * (2 * found["gh"] + size * found["hh"])
-        tally = self.tally._replace(
-            is_complete=~(residual > 0),
-            model=where(found["gg"] > 0, size * (found["gv"] + size * found["vh"] / 2), np.inf),
-            residual=residual,
-            first_residual=residual,
-            length=residual,
-        )
-        r = g + size * product
-        return self._replace(tally=tally, p=size * v, r=r, d=-(metric * r))
+    def coupled(self, site: Site, v: Vector) -> Vector:
+        """v, on the variables that take part in the iteration."""
+        return v.only(self.is_apart.map(jnp.logical_not)).only(site.free)
+
+    def system(self, site: Site) -> System:
+        def precondition(r: Vector) -> Vector:
+            z = self.weights * r if site.precondition is None else site.precondition(r)
+            return self.coupled(site, z)
+
+        return System(self.weights, site.shift, precondition)
+
+    def _begun(self, site: Site) -> "Krylov":
+        random = at_random(site.x, self.stage.probes) / self.weights.map(jnp.sqrt)
+        b = self.coupled(site, select(self.has_bound, -site.anew(self.stage.probes).g, random))
+        now = self._replace(iteration=Conjugate.begun(self.system(site), b))
+        # With nothing to iterate on, there is nothing to prove.
+        is_done = where(self.has_bound, now._is_bounded(site), now.iteration.has_proved)
+        return now._replace(stage=now._moved_on(is_done, _COMPLETE))
 
     def _stepped(self, site: Site, product: Vector) -> "Krylov":
-        now, metric = self.tally, _sprung(site, self.weights)
-        product += _springs(site) * self.d
-        curvature = self.d.dot(product) / now.length
-        is_negative = curvature < -site.least_bend
-        step = where(is_negative, 0, now.residual / now.length / jnp.maximum(curvature, site.error))
-        r = self.r + step * product
-        residual, model = (metric * r).dot(r), now.model - step * now.residual / 2
-        beta, steps = residual / now.residual, now.steps + 1
-        is_solved = ~(residual > site.eps**0.6 * now.first_residual)
-        is_decided = (curvature < site.error) | (-model > 10 * site.goal) | (steps >= site.patience)
-        tally = now._replace(
-            steps=steps,
-            is_complete=is_solved | is_decided,
-            model=model,
-            residual=residual,
-            length=where(is_negative, now.length, residual + beta * beta * now.length),
-            curvature=curvature,
+        iteration = self.iteration.stepped(self.system(site), self.coupled(site, product))
+        now = self._replace(iteration=iteration)
+        is_done = where(self.has_bound, now._is_bounded(site), iteration.has_proved)
+        is_down = iteration.tally.is_down
+        following = where(is_down, np.int32(_COMPLETE), self.stage.phase + 1)
+        return now._replace(stage=now._moved_on(is_done | is_down, following))
+
+    def _moved_on(self, is_done: Array, following: Array | int) -> Stage:
+        return self.stage._replace(
+            phase=first_of((is_done, following), otherwise=self.stage.phase),
+            least=where(self.has_bound, self.stage.least, self.iteration.least),
         )
-        d = select(is_negative, self.d, beta * self.d - metric * r)
-        return self._replace(tally=tally, p=self.p + step * self.d, r=r, d=d)
+
+    def _is_bounded(self, site: Site) -> Array:
+        """Whether it is known that Newton's step gains little, or else how much."""
+        gain, left = self.iteration.gain, self.iteration.gain_left(self.stage.least)
+        allowed = site.goal + self.stage.rounding
+        is_known = left <= jnp.maximum(_SHARE_OF_ALLOWED * allowed, _SHARE_OF_GAIN * gain)
+        return is_known | ~(gain + left > allowed)
 
     def curvature(self, site: Site) -> Curvature:
-        now, g, metric = self.tally, site.free_g, _sprung(site, self.weights)
-        # Where the iteration was cut short, or a spring hides a variable, the diagonal is better.
-        by_diagonal = (self.weights * g).dot(g) / 20
-        has_step = (-now.model > by_diagonal) & (by_diagonal > 0)
+        iteration, now, g = self.iteration, self.iteration.tally, site.free_g
+        # In the next descent, a weak spring holds each variable that has nothing left to gain.
+        metric = self.weights / (self.weights / site.reach * site.goal / site.reach + 1)
+        is_alone = self.is_apart.map(jnp.logical_or, ~(now.gain > 0) | now.is_down)
+        of_those_apart = (self.weights * g).only(self.is_apart).dot(g) / 2
+        gain = iteration.gain + iteration.gain_left(self.stage.least) + of_those_apart
         return Curvature(
             weights=metric,
             factor=None,
-            newton=select(has_step, self.p, -(metric * g)),
-            gain=where(has_step, -now.model, by_diagonal),
-            inward=-(self.weights * g).only(self.is_concave),
+            newton=is_alone.map(jnp.where, -(metric * g), iteration.solution),
+            gain=where(now.is_down, 0, gain),
+            is_bounded=~now.is_down,
+            rounding=self.stage.rounding,
+            inward=-(self.weights * g).only(self.is_on_a_tail),
             own=None,
-            weakest=self.d * lax.rsqrt(now.length),
-            least=now.curvature,
+            weakest=iteration.d * lax.rsqrt(now.length),
+            least=where(now.is_down, now.curvature, jnp.maximum(self.stage.least - site.shift, 0)),
         )
-
-
-def _springs(site: Site) -> Vector:
-    return site.reach.map(lambda reach: site.goal / reach / reach)
-
-
-def _sprung(site: Site, weights: Vector) -> Vector:
-    return weights.map(lambda weight, spring: weight / (1 + weight * spring), _springs(site))

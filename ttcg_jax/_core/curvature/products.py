@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import select, where
+from ttcg_jax._core.control import each, select, where
 from ttcg_jax._core.curvature.interface import Site
 from ttcg_jax._core.solver import Measuring
 from ttcg_jax._core.vector import Vector, reduce_together
@@ -30,7 +29,7 @@ def multiply(measuring: Measuring, oracle: Oracle, site: Site, v: Vector) -> Vec
     def product(v: Vector) -> Vector:
         return exact(site.x, v) * site.unit
 
-    return (jax.vmap(product) if measuring.columns > 1 else product)(v)
+    return each(product, v) if measuring.columns > 1 else product(v)
 
 
 def difference(site: Site, gradient: Vector, h: Array) -> Vector:

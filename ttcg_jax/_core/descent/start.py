@@ -21,6 +21,7 @@ from ttcg_jax._core.descent.state import (
     Origin,
     Progress,
     Scalars,
+    Trust,
 )
 from ttcg_jax._core.method.restart import Calm
 from ttcg_jax._core.method.rule import KeptProducts, Products
@@ -45,9 +46,9 @@ class Way(NamedTuple):
     step: Vector
 
 
-def first_brief(solver: Solver) -> Brief:
+def first_brief(solver: Solver, span: Vector | None) -> Brief:
     one, unknown = solver.scalar(1), solver.scalar(np.inf)
-    return Brief(one, jnp.int32(NEVER), one * MOST_GROWTH, jnp.int32(0), unknown, unknown)
+    return Brief(one, jnp.int32(NEVER), one * MOST_GROWTH, jnp.int32(0), unknown, unknown, span)
 
 
 def first_heading(solver: Solver) -> Heading:
@@ -71,6 +72,7 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
         best=Best(unknown, unknown),
         heading=first_heading(solver),
         bracket=Bracket.opening(zero),
+        trust=Trust(zero, unknown) if solver.measures_start else None,
         held=held,
         progress=Progress(unknown, unknown, jnp.int32(0), zero, unknown),
         ending=jnp.int32(UNBEGUN),
@@ -91,10 +93,10 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
     )
 
 
-def best_gradient(solver: Solver, descent: Descent, unit: Any) -> Vector:
-    """Times `unit`. A variable that cannot move needs no slope."""
+def best_gradient(solver: Solver, descent: Descent) -> Vector:
+    """A variable that cannot move needs no slope."""
     box = box_of(solver, descent)
-    return (descent.best.gradient * unit).only(box and box.has_room())
+    return descent.best.gradient.only(box and box.has_room())
 
 
 def set_out(
@@ -107,7 +109,7 @@ def set_out(
 ) -> Descent:
     """From the best point, by the steepest direction in `metric`. If that `is_scaled`, by 1."""
     now, x, box = descent.scalars, descent.best.x, box_of(solver, descent)
-    g = best_gradient(solver, descent, unit)
+    g = best_gradient(solver, descent) * unit
     free = box and box.free(x, g)
     metric, d = metric.steepest(solver, g.only(free), free)
     is_known = False if way is None else way.is_known

@@ -30,6 +30,7 @@ class Brief(NamedTuple):
     nhev: Array  # the products so far, which count against the cap
     start_value: Array  # of the whole solve
     start_norm: Array
+    span: Vector | None  # a long move of each variable, if the start is measured
 
     @property
     def per_unit(self) -> Array:
@@ -76,11 +77,17 @@ class Progress(NamedTuple):
     promise: Array  # the fall of f that the slopes predicted, on the last line seen to curve
 
 
+class Trust(NamedTuple):
+    pace: Array  # of d: the largest share of a variable's reach
+    longest: Array  # step
+
+
 class Scalars(NamedTuple):
     origin: Origin
     best: Best
     heading: Heading
     bracket: Bracket
+    trust: Trust | None  # None where steps have no limit
     held: Any  # an accepted trial and its products, while Andrei's acceleration is tried
     progress: Progress
     ending: Array

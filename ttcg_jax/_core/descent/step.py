@@ -9,6 +9,7 @@ from ttcg_jax._core.descent.direction import Step
 from ttcg_jax._core.descent.noise import Sample
 from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import Brief, Origin, Scalars
+from ttcg_jax._core.descent.trust import longest_of
 from ttcg_jax._core.method.search import Bracket, Line, Trial, longest_step
 from ttcg_jax._core.solver import Solver
 
@@ -25,7 +26,7 @@ def step_from(
     """Let the line search judge the trial. One that passes the user's test is taken as it is."""
     search, trial, (_, low, *_) = solver.method.line_search, sample.trial, now.bracket
     low = low._replace(slope=where(low.step == 0, seen.origin_slope, low.slope))
-    line = Line(seen.origin_slope, now.heading.length_squared, brief.unit)
+    line = Line(seen.origin_slope, now.heading.length_squared, brief.unit, longest_of(now))
     verdict = search.judge(now.bracket._replace(low=low), trial, line)
     step = Step(
         is_taken=verdict.accepted,

@@ -19,6 +19,9 @@ from ttcg_jax._core.status import RUNNING, Status
 
 # A gain below this share of f no longer matters, even where the dtype could show it.
 _SHARE_OF_F = 1e-10
+_SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL = 2e-7, 400
+# Of a variable's size. A step so long that gains next to nothing may be on its way to infinity.
+LONG_MOVE = 0.01
 
 
 def gradient_test(solver: Solver, norm: Array, length: Any, start_norm: Array) -> Array:
@@ -82,6 +85,12 @@ def is_negligible(
     )
 
 
+def on_a_tail(solver: Solver, brief: Brief, value: Array) -> Array:
+    """The gain that a minimum at infinity may leave. Further out, f tends to lose its digits."""
+    share = max(_SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL * solver.eps)
+    return share * jnp.minimum(jnp.abs(value), _fall(brief, value))
+
+
 def _fall(brief: Brief, value: Array) -> Array:
     return where(brief.start_value < np.inf, jnp.maximum(brief.start_value - value, 0), 0)
 
@@ -93,6 +102,9 @@ def _has_settled(solver: Solver, brief: Brief, now: Scalars, seen: Reading, turn
     gain = forecast * (turn.scale if solver.memory == "full" else now.nit.astype(solver.dtype))
     is_idle = now.progress.wait >= 2
     is_little = is_negligible(solver, brief, now.origin.value, seen.norm, gain, is_idle)
+    if solver.measures_start and now.trust is not None:
+        is_far = turn.step * now.trust.pace > LONG_MOVE
+        is_little |= is_far & (gain <= on_a_tail(solver, brief, now.origin.value) / 10)
     return is_little | (forecast <= seen.resolution / 10)
 
 
@@ -135,7 +147,7 @@ def concluded(
         stops.append((is_taken & is_small, Status.SMALL_F_CHANGE))
     if limits.xtol is not None:
         stops.append((is_taken & (seen.stride * turn.step <= limits.xtol), Status.SMALL_X_CHANGE))
-    spent = now.nfev + brief.nhev
+    spent = solver.spent(now.nfev, brief.nhev)
     status = first_of(*stops, otherwise=cap_reached(solver, now.nit, spent))
     is_owed = origin.unevaluated & (before.is_searching | seen.is_void) & (spent < limits.max_evals)
     return now._replace(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttcg_jax._core.control import computed_once, select, where
-from ttcg_jax._core.descent import noise, stopping
+from ttcg_jax._core.descent import noise, stopping, trust
 from ttcg_jax._core.descent.direction import direction, turn_after
 from ttcg_jax._core.descent.reading import Reading, box_of, read, way_to
 from ttcg_jax._core.descent.state import Best, Brief, Descent, Evaluation, Scalars
@@ -42,7 +42,8 @@ def advance(
     """Take in the evaluation of the trial point. A descent that is not active stays put."""
     descent, seen = read(solver, brief, descent, trial, value)
     scalars, plan = _decide(solver, brief, descent.scalars, seen)
-    return _move(solver, brief, descent, trial, plan)._replace(scalars=scalars), plan
+    descent = _move(solver, brief, descent, trial, plan)._replace(scalars=scalars)
+    return trust.limited(solver, brief, descent), plan
 
 
 def _decide(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> tuple[Scalars, Plan]:
@@ -62,6 +63,7 @@ def _decide(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> tuple[
         best=select(is_best, Best(seen.value, seen.norm), now.best),
         heading=select(step.is_taken, heading, now.heading),
         bracket=select(step.is_taken, opening, select(is_searching, step.bracket, now.bracket)),
+        trust=now.trust,
         held=step.held,
         progress=select(is_searching, noise.faded(progress, step.is_taken), now.progress),
         ending=now.ending,

@@ -32,6 +32,7 @@ class Line(NamedTuple):
     slope: Array
     length_squared: Array
     unit: Array
+    longest: Array | None = None  # step, if anything but the search limits it
 
 
 class Trial(NamedTuple):
@@ -104,9 +105,10 @@ class Wolfe(LineSearch):
         return self.max_step is not None
 
     def _limit(self, line: Line) -> ArrayLike:
-        if self.max_step is None:
-            return longest_step(line.slope.dtype)
-        return self.max_step / jnp.sqrt(line.length_squared)
+        limit: ArrayLike = longest_step(line.slope.dtype)
+        if self.max_step is not None:
+            limit = self.max_step / jnp.sqrt(line.length_squared)
+        return limit if line.longest is None else jnp.minimum(limit, line.longest)
 
     def first_step(self, guess: Array, line: Line) -> Array:
         return jnp.minimum(guess, self._limit(line))
@@ -121,6 +123,8 @@ class Wolfe(LineSearch):
         too_short = decreased & (point.slope < 0) & (point.value <= bracket.low.value)
         if self.max_step is not None:
             flattened |= too_short & (point.step >= limit)
+        elif line.longest is not None:
+            flattened |= too_short & (point.step >= line.longest)
 
         # A high end with a zero value and slope stands for one where f is not finite.
         zero = jnp.zeros_like(point.step)

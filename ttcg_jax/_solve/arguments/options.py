@@ -22,6 +22,7 @@ class Options(NamedTuple):
     tolerances: dict[str, Any]
     max_iter: Any
     max_evals: Any
+    shares_cap: Any  # products with the Hessian count against `max_evals`, which the user gave
 
     @property
     def has_tolerance(self) -> bool:
@@ -75,6 +76,7 @@ def check_options(
     tolerances = {name: value for name, value in tolerances.items() if value is not None}
     for name, value in tolerances.items():
         _checks.check_not_negative(name, value)
+    shares_cap = max_evals is not None
     if max_evals is None and max_iter is None:
         max_evals = DEFAULT_MAX_EVALS
     return Options(
@@ -84,6 +86,7 @@ def check_options(
         tolerances,
         _as_cap("max_iter", max_iter, least=0),
         _as_cap("max_evals", max_evals, least=1),
+        shares_cap,
     )
 
 

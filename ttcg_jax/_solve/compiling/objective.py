@@ -76,23 +76,29 @@ def _with_last(function: Callable[..., Any], last: Any, *arguments: Any) -> Any:
     return function(*arguments, last)
 
 
-def traced_product(gradient: Callable[..., Any], x: Any, *own: Any) -> Any:
+def forward(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
+    return lambda v: jax.jvp(function, (x,), (v,))[1]
+
+
+def in_reverse(gradient: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
+    """H is symmetric, so reverse mode multiplies by it too."""
+    _, pull_back = jax.vjp(gradient, x)
+    return lambda v: pull_back(v)[0]
+
+
+def traced_product(gradient: Callable[..., Any], x: Any, *own: Any, mode: Any = forward) -> Any:
     """(x, v, *own) -> the change of `gradient(x, *own)` along v; or None if JAX has none."""
 
     def like_x(x: Any, *own: Any) -> Any:
         return jax.tree.map(lambda g, x: jnp.asarray(g, x.dtype), gradient(x, *own), x)
 
-    return traced_jvp(like_x, x, *own)
+    return traced_jvp(like_x, x, *own, mode=mode)
 
 
-def traced_jvp(function: Callable[..., Any], x: Any, *own: Any) -> Traced | None:
+def traced_jvp(function: Any, x: Any, *own: Any, mode: Any = forward) -> Traced | None:
     """Likewise for any function."""
-
-    def change(x: Any, v: Any, *own: Any) -> Any:
-        return jax.jvp(lambda x: function(x, *own), (x,), (v,))[1]
-
     try:
-        traced = trace(change, x, x, *own)
+        traced = trace(lambda x, v, *own: mode(lambda x: function(x, *own), x)(v), x, x, *own)
     except Exception:  # each library refuses in its own way
         return None
-    return traced if NO_FORWARD_MODE.isdisjoint(traced.features) else None
+    return traced if mode is in_reverse or NO_FORWARD_MODE.isdisjoint(traced.features) else None

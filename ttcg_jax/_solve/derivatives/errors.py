@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ttcg_jax._core.control import each
 from ttcg_jax._core.curvature import Site, products
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import flat, shaped
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
-from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product
 from ttcg_jax._solve.compiling.programs import compile_once, run_traced
 from ttcg_jax._solve.compiling.tracing import trace, without_derivatives
 from ttcg_jax._solve.derivatives.site import held, site_at
@@ -78,18 +79,15 @@ def errors_at(
     def gradient(x: Array) -> Array:
         return flat(objective.evaluate(layout, shaped(x, site.x))[1])
 
-    product = _exact_product(gradient, x)
-    hessian = (
-        _by_differences(gradient, site) if product is None else _columns(product(gradient, x), x)
-    )
+    # JAX may have no second derivative: a gradient may come from the host.
+    product = traced_product(gradient, x) or traced_product(gradient, x, mode=in_reverse)
+    hessian = _by_differences(gradient, site) if product is None else _columns(product, x)
     free = free_at(site, hessian) & live
 
     def curvature_nearby(inverse: Array, v: Array) -> Array:
         assert product is not None
         step = jnp.sum(inverse * jnp.where(free, flat(site.g), 0)[None, :], axis=1)
-        curvature = jnp.sum(
-            v * jnp.where(free, product(gradient, jnp.clip(x - step, lower, upper))(v), 0)
-        )
+        curvature = jnp.sum(v * jnp.where(free, product(jnp.clip(x - step, lower, upper), v), 0))
         # Far from a minimum, a curvature that changes is no sign of a valley.
         return jnp.where(result.success, curvature, jnp.nan)
 
@@ -119,38 +117,18 @@ def central_moves(site: Site, hessian: Array | None) -> Array:
     return flat(products.moves(site, order=2))
 
 
-def _in_forward_mode(gradient: Gradient, x: Array) -> Gradient:
-    return lambda v: jax.jvp(gradient, (x,), (v,))[1]
-
-
-def _in_reverse_mode(gradient: Gradient, x: Array) -> Gradient:
-    return lambda v: jax.vjp(gradient, x)[1](v)[0]
-
-
-def _exact_product(gradient: Gradient, x: Array) -> Callable[[Gradient, Array], Gradient] | None:
-    """How JAX can multiply by the Hessian, if it can: a gradient may come from the host."""
-    for product in (_in_forward_mode, _in_reverse_mode):
-        try:
-            traced = trace(lambda x, mode=product: jax.vmap(mode(gradient, x))(x[None]), x)
-        except (TypeError, ValueError, NotImplementedError):
-            continue
-        # Forward mode through a `custom_vjp` may be traced, and fail only when it is compiled.
-        if "custom_lin" not in traced.features:
-            return product
-    return None
-
-
-def _columns(multiply: Gradient, x: Array) -> Array:
+def _columns(product: Callable[[Array, Array], Array], x: Array) -> Array:
     def column(index: Array) -> Array:
-        return multiply(
-            jnp.where(jnp.arange(x.size, dtype=index.dtype) == index, 1, jnp.zeros_like(x))
+        return product(
+            x, jnp.where(jnp.arange(x.size, dtype=index.dtype) == index, 1, jnp.zeros_like(x))
         )
 
     if not isinstance(x.size, int) or x.size <= _COLUMNS_AT_ONCE:
-        return jax.vmap(column)(jnp.arange(x.size, dtype=jnp.int32))
+        return each(column, jnp.arange(x.size, dtype=jnp.int32))
     # Whole groups, since a remainder would compile the objective again.
     indices = jnp.arange(x.size + -x.size % _COLUMNS_AT_ONCE, dtype=jnp.int32)
-    return lax.map(column, indices, batch_size=_COLUMNS_AT_ONCE)[: x.size]
+    groups = lax.map(lambda group: each(column, group), indices.reshape(-1, _COLUMNS_AT_ONCE))
+    return groups.reshape(-1, x.size)[: x.size]
 
 
 def _by_differences(gradient: Gradient, site: Site) -> Array:

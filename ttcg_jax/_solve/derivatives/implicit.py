@@ -14,18 +14,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ttcg_jax._core.curvature.linear import System
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.status import Status
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.editing import with_precise_rules
-from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.objective import Objective, forward, in_reverse, traced_product
 from ttcg_jax._solve.compiling.programs import Static, run_traced
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
 from ttcg_jax._solve.compiling.tracing import is_staging, trace, tracers_in, without_derivatives
 from ttcg_jax._solve.derivatives.linear import solve_or_nan
-from ttcg_jax._solve.derivatives.site import held, site_at, units_at
+from ttcg_jax._solve.derivatives.site import held, site_at, weights_at
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.problem import as_box
 
@@ -87,7 +88,7 @@ def differentiable(result: Result, causes: Causes) -> Result:
 
 @jax.jit
 def _failed(success: Array, status: Array) -> Array:
-    return ~success & (status != jnp.int32(Status.PRECISION_LIMIT))
+    return ~success & (status != int(Status.PRECISION_LIMIT)) & (status != int(Status.UNVERIFIED))
 
 
 @jax.custom_jvp
@@ -122,15 +123,18 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
         return _jvp(evaluated, (causes.function, x), (changes.function, dx or no_move))
 
     def product_at(function: Any, x: Vector) -> Callable[[Vector], Vector]:
-        return _hessian_product(
-            lambda x: evaluated(function, x)[1], x, "while" in objective.features
-        )
+        def gradient(x: Vector) -> Vector:
+            return evaluated(function, x)[1]
+
+        # Reverse mode suits a `custom_vjp`, and passes anything but a while loop.
+        passes = "while" not in objective.features or traced_product(gradient, x, mode=in_reverse)
+        return (in_reverse if passes else forward)(gradient, x)
 
     site = site_at(layout, without_derivatives(solution), without_derivatives(causes.bounds))
-    units = units_at(site, product_at(without_derivatives(causes.function), site.x))
+    weights = weights_at(site, product_at(without_derivatives(causes.function), site.x))
     product, free, carried = product_at(causes.function, x), None, None
     if causes.bounds is not None:
-        at_lower, at_upper = held(site, units * units)
+        at_lower, at_upper = held(site, weights)
 
         def on_bounds(bounds: LeafBounds) -> Vector:
             box = as_box(bounds, layout)
@@ -141,17 +145,14 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
 
     def precondition(v: Vector) -> Vector:
         if causes.preconditioner is None:
-            return v
-        return layout.pack(causes.preconditioner(layout.unpack(v / units))).only(free) / units
+            return weights * v
+        return layout.pack(causes.preconditioner(layout.unpack(v))).only(free)
 
     def solve(multiply: Callable[[Vector], Vector], b: Vector) -> Vector:
         # A failed member of a batch gets NaN anyway, and must not keep the others waiting.
         b = b.map(lambda block: jnp.where(failed, 0, block))
-        # In the variables' own units, where a residual means the same for each.
-        known: dict[str, Any] = {"eps": site.eps, "size": layout.size}
-        return units * solve_or_nan(
-            lambda v: units * multiply(units * v), precondition, units * b, **known
-        )
+        system = System(weights, 0, precondition)
+        return solve_or_nan(multiply, system, b, eps=site.eps, size=layout.size)
 
     # The envelope theorem: the free variables' move changes f to second order only.
     _, gradient_change, direct = push(carried)
@@ -189,19 +190,6 @@ def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple
         return function(*jax.tree.unflatten(treedef, merged))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))[1]
-
-
-def _hessian_product(
-    gradient: Callable[[Vector], Vector], x: Vector, has_while_loop: bool
-) -> Callable[[Vector], Vector]:
-    if has_while_loop:
-        try:
-            jax.eval_shape(lambda x: jax.vjp(gradient, x)[1](x), x)
-        except ValueError:  # reverse mode cannot pass it
-            return lambda v: jax.jvp(gradient, (x,), (v,))[1]
-    # H is symmetric, so reverse mode multiplies by it too, and that suits a `custom_vjp`.
-    _, pull_back = jax.vjp(gradient, x)
-    return lambda v: pull_back(v)[0]
 
 
 def _alarm(failed: Array, change: Array) -> Array:

@@ -21,7 +21,7 @@ def site_at(layout: Layout, solution: Any, bounds: LeafBounds | None, scale: Any
     return Site(
         x=x,
         value=value.astype(layout.dtype),
-        g=layout.pack(solution.jac, conjugate=True),
+        gradient=layout.pack(solution.jac, conjugate=True),
         unit=jnp.ones((), layout.dtype),
         box=None if bounds is None else as_box(bounds, layout),
         weights=x.zeros() + 1,
@@ -29,22 +29,26 @@ def site_at(layout: Layout, solution: Any, bounds: LeafBounds | None, scale: Any
         reach=abs(x).map(jnp.maximum, 1 if scale is None else as_scale(scale, layout)),
         is_start=False,
         goal=jnp.zeros((), layout.dtype),
-        patience=0,
+        shift=0,
+        futile_gain=0,
+        precondition=None,
+        spacing=layout.eps,
+        grain=None,
         eps=max(layout.eps, float(jnp.finfo(value.dtype).eps)),
         is_exact=True,
     )
 
 
-def units_at(site: Site, multiply: Callable[[Vector], Vector]) -> Vector:
-    """About 1/√|Hᵢᵢ| for every variable, held or not, from a few random products."""
+def weights_at(site: Site, multiply: Callable[[Vector], Vector]) -> Vector:
+    """About 1/|Hᵢᵢ| for every variable, held or not, from a few random products."""
     site = site._replace(box=None)
 
     def sample(found: Krylov) -> tuple[Krylov]:
         product = multiply(found.probe(site))
         return (found.surveyed(site, product.only(product.map(jnp.isfinite))),)
 
-    (found,) = while_loop(lambda found: any_member(found.is_sampling), sample, Krylov.new(site.x))
-    return found.weights.map(jnp.sqrt)
+    (found,) = while_loop(lambda found: any_member(~found.has_units), sample, Krylov.new(site.x))
+    return found.weights
 
 
 def held(site: Site, weights: Vector) -> tuple[Vector, Vector]:

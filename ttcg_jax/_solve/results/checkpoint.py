@@ -14,13 +14,21 @@ from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.results import stored
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SHELVES = ("reals", "integers", "arrays")
 # The beginnings of the names that a result may lack, which start as in a new state. The first are
 # those of options that a continued solve may add: bounds, `x_scale`, or no tolerance.
 _MAY_LACK: dict[int, tuple[str, ...]] = {
-    FORMAT_VERSION: ("shy", "metric_face_", "measurement_", "opening_outset_")
+    FORMAT_VERSION: (
+        "shy",
+        "metric_face_",
+        "measurement_",
+        "opening_outset_",
+        "opening_forecast_",
+        "trust_",
+    )
 }
+_MAY_LACK[3] = _MAY_LACK[4]
 _MAY_LACK[2] = (
     *_MAY_LACK[3],
     *("opening_", "ending", "budget", "most_growth", "nhev", "progress_wait", "held"),

@@ -7,13 +7,13 @@ import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
-from ttcg_jax._core.curvature import hessian, krylov
+from ttcg_jax._core.curvature import hessian, krylov, linear
 from ttcg_jax._core.descent import state as descents
 from ttcg_jax._core.method.restart import Calm
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.method.search import Bracket, Point
 from ttcg_jax._core.metrics import dense, diagonal, evidence, given, pairs
-from ttcg_jax._core.state import Opening, Outset, State
+from ttcg_jax._core.state import Forecast, Opening, State
 from ttcg_jax._core.vector import Vector
 
 T = TypeVar("T")
@@ -23,8 +23,8 @@ T = TypeVar("T")
 _TABLE: dict[type, str] = {
     State: "descent= brief= opening measurement",
     descents.Descent: "scalars= x g d best metric kept held shy",
-    descents.Scalars: "origin best heading bracket held progress ending status nit nfev",
-    descents.Brief: "unit budget most_growth nhev start_value start_norm",
+    descents.Scalars: "origin best heading bracket trust held progress ending status nit nfev",
+    descents.Brief: "unit budget most_growth nhev start_value start_norm span=opening_outset_span",
     descents.Origin: "value interpolated value_error gradient_error unevaluated",
     descents.Best: "value norm",
     descents.Evaluation: "x gradient extra",
@@ -35,11 +35,14 @@ _TABLE: dict[type, str] = {
     Point: "step value slope",
     Products: "gg gd gy dd dy yy gg_prev gd_prev g_gprev alpha df unit",
     KeptProducts: "g_yk y_yk dk_yk g_dk y_dk d_dk dk_dk",
-    Opening: "value norm nit was_measured escapes failures outset",
-    Outset: "span own",
+    Opening: "value norm nit was_measured escapes failures forecast first_diagonal=outset_own",
+    Forecast: "margin shift futile_gain is_near",
+    descents.Trust: "pace longest",
     hessian.Hessian: "columns count",
-    krylov.Krylov: "tally weights is_concave p r d",
-    krylov.Tally: "probes steps is_complete model residual first_residual length curvature",
+    krylov.Krylov: "stage weights=units is_apart is_on_a_tail iteration",
+    krylov.Stage: "phase probes rounding least",
+    linear.Conjugate: "tally p r d",
+    linear.Tally: "size residual norm gain inverse_roots growth curvature length is_down",
     diagonal.Diagonal: "weights evidence",
     evidence.Evidence: "mean gain pause ban longest next_look dropped_at",
     given.Given: "origin_image trial_image",

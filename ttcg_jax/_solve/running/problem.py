@@ -15,7 +15,7 @@ from ttcg_jax._core.method import Method
 from ttcg_jax._core.solver import Limits, Solver
 from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.arguments.options import DEFAULT_MAX_EVALS, Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
 from ttcg_jax._solve.compiling.objective import Objective
@@ -26,6 +26,8 @@ from ttcg_jax._solve.running.cost import Cost, cost_of, total
 _DOUBLE_GTOL, _SINGLE_GTOL = 1e-6, 1e-5
 # A quasi-Newton step that gains a smaller share of its promise has left its basin.
 _LEAST_DECREASE = 0.1
+# A proof takes about as many products as the descent took gradients, and so does Newton's step.
+_PRODUCTS_AN_EVALUATION = 2
 # The solver's own operations in a trip, for each unknown and each vector that it keeps.
 _OPERATIONS_A_VECTOR = 4
 
@@ -93,15 +95,18 @@ def make_solver(
             memory = choices.default_memory(layout.size, cost)
     if memory == "full":
         choices.check_full_fits(layout.size, dtype)
+    max_iter, max_evals = _as_count(options.max_iter), _as_count(options.max_evals)
+    budget = _PRODUCTS_AN_EVALUATION * jnp.clip(
+        jnp.minimum(max_iter, max_evals), DEFAULT_MAX_EVALS, 2**29
+    )
+    max_products = jnp.where(options.shares_cap, 0, budget)
     return Solver(
         method=_ready(options, dtype),
         memory=memory,
         learns_diagonal=isinstance(preconditioner, str) and preconditioner == "diagonal",
         precondition=_on_vectors(preconditioner, layout) if callable(preconditioner) else None,
         measuring=None,
-        limits=Limits(
-            max_iter=_as_count(options.max_iter), max_evals=_as_count(options.max_evals), **tests
-        ),
+        limits=Limits(max_iter=max_iter, max_evals=max_evals, max_products=max_products, **tests),
         has_tolerance=options.has_tolerance,
         layout=layout,
         size=jnp.asarray(layout.size if size is None else size).astype(dtype),

@@ -96,9 +96,11 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
         return spent + jnp.minimum(cap, np.iinfo(np.int32).max - spent)
 
     now, nhev, again = state.descent.scalars, state.brief.nhev, fresh.descent.scalars.nfev
+    own_budget = solver.limits.max_products
     limits = solver.limits._replace(
         max_iter=after(now.nit, solver.limits.max_iter),
-        max_evals=after(now.nfev + nhev - again, solver.limits.max_evals),
+        max_evals=after(solver.spent(now.nfev, nhev) - again, solver.limits.max_evals),
+        max_products=where(own_budget > 0, after(nhev, own_budget), 0),
     )
     products = 0 if earlier.nhev is None else earlier.nhev
     counts = Counts(earlier.nit - now.nit, earlier.nfev + again - now.nfev, products - nhev)

@@ -1,0 +1,84 @@
+"""Each variable's unit, from a few random products: those in which H's rows have one size."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttcg_jax._core.control import select, where
+from ttcg_jax._core.curvature.interface import Site
+from ttcg_jax._core.vector import Vector, at_random, reduce_together
+
+PROBES_A_PASS, _MOST_PASSES = 5, 8
+# The estimates are noisy, and noise in a diagonal slows conjugate gradients. So a weight is
+# corrected only if it is off by the first factor, and checked again if by the second.
+_OFF, _FAR_OFF = 10.0, 100.0
+# A variable whose ratios agree so nearly is coupled to no other.
+_AGREEMENT = 0.97
+# In its own unit, a row that is all rounding would look like any other. So the second probe of a
+# pass is the first times this factor, and a row must follow it to within this share of its size.
+_REPEAT, _MOST_ERROR = 0.7137, 0.02
+
+
+class Survey(NamedTuple):
+    """The ratios (WHv)ᵢ/vᵢ of a pass, for random v and the weights W."""
+
+    weights: Vector
+    sums: Vector
+    sizes: Vector  # the largest of each
+    errors: Vector
+
+    def probe(self, site: Site, probes: Array) -> Vector:
+        return self._draw(site, probes).only(site.free)
+
+    def _draw(self, site: Site, probes: Array) -> Vector:
+        repeats = _place(probes) == 1
+        v = at_random(site.x, probes - repeats.astype(jnp.int32)) * self.weights.map(jnp.sqrt)
+        return v * where(repeats, np.asarray(_REPEAT, v.dtype), 1)
+
+    def taken(self, site: Site, probes: Array, product: Vector) -> "Survey":
+        ratios = self.weights * product / self._draw(site, probes)
+        sums, sizes = select(
+            _place(probes) == 0,
+            (ratios, abs(ratios)),
+            (self.sums + ratios, self.sizes.map(jnp.maximum, abs(ratios))),
+        )
+        errors = select(_place(probes) == 1, abs(ratios - self.sums), self.errors)
+        return Survey(self.weights, sums, sizes, errors)
+
+    @property
+    def is_concave(self) -> Vector:
+        """The variables that curve down, and are coupled to no other."""
+        return self.sums.map(jnp.less, self.sizes * (-_AGREEMENT * PROBES_A_PASS))
+
+    def is_seen(self, site: Site) -> Vector:
+        """The variables that show any curvature."""
+        faintest = float(np.finfo(site.x.dtype).tiny) / site.eps
+        return self.sizes.map(jnp.greater, (self.errors / _MOST_ERROR).map(jnp.maximum, faintest))
+
+    def corrected(self, site: Site, probes: Array) -> tuple[Vector, Array]:
+        """After a pass: new weights, and whether they are the last."""
+        is_seen = self.is_seen(site)
+        logs = self.sizes.map(jnp.log).only(is_seen)
+        found = reduce_together({"sum": logs, "count": (logs.zeros() + 1).only(is_seen)})
+        typical = found["sum"] / jnp.maximum(found["count"], 1)
+        off = (logs - typical).only(is_seen)
+
+        def corrected(weight: Array, off: Array, size: Array, g: Array, reach: Array) -> Array:
+            new = weight / jnp.exp(jnp.where(jnp.abs(off) > math.log(_OFF), off, 0) + typical)
+            # Where f is linear in a variable, its slope holds over all its reach.
+            new = jnp.where((size > 0) | (g == 0), new, jnp.maximum(new, reach / jnp.abs(g)))
+            return jnp.where((new > 0) & (new < np.inf), new, weight)
+
+        is_last = (abs(off).max() < math.log(_FAR_OFF)) | (probes >= PROBES_A_PASS * _MOST_PASSES)
+        return self.weights.map(corrected, off, self.sizes, site.free_g, site.reach), is_last
+
+
+def ends_a_pass(probes: Array) -> Array:
+    return _place(probes) == 0
+
+
+def _place(probes: Array) -> Array:
+    return lax.rem(probes, np.int32(PROBES_A_PASS))

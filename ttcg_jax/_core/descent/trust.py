@@ -1,0 +1,39 @@
+"""How long a step may be."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax._core.control import where
+from ttcg_jax._core.descent.state import Brief, Descent, Scalars
+from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.vector import Vector
+
+# Where f is nearly flat, one search could leap over every basin. So a step that promises less than
+# this share of |f| moves no variable by more than that share of its reach.
+_FLAT, _SHARE_OF_REACH = 0.01, 0.9
+
+
+def reach(solver: Solver, brief: Brief, x: Vector) -> Vector:
+    """A long move of each variable."""
+    return abs(x).map(jnp.maximum, solver.x_scale or 1).map(jnp.maximum, brief.span or 0)
+
+
+def limited(solver: Solver, brief: Brief, descent: Descent) -> Descent:
+    """With its direction's pace and longest step measured, and its next trial within that."""
+    now = descent.scalars
+    if now.trust is None:
+        return descent
+    pace = (abs(descent.d) / reach(solver, brief, descent.x)).max()
+    longest, size = _SHARE_OF_REACH / pace, jnp.abs(now.origin.value) * brief.unit
+    longest = where(-descent.g.dot(descent.d) * longest < _FLAT * size, longest, np.inf)
+    bracket = now.bracket._replace(step=jnp.fmin(now.bracket.step, longest))
+    return descent.with_scalars(
+        trust=now.trust._replace(pace=pace, longest=longest), bracket=bracket
+    )
+
+
+def longest_of(now: Scalars) -> Array | Any:
+    return None if now.trust is None else now.trust.longest

@@ -93,13 +93,13 @@ def scipy_solve(offset, **options):
     return result, np.array(list(map(fun, result.allvecs)))
 
 
-@pytest.mark.parametrize("offset", [0.0, 1e3, -1e3])
-def test_scipys_ftol_is_a_success_and_is_absolute_below_one(offset):
+@pytest.mark.parametrize("offset", [1e-3, 1e3, -1e3])
+def test_scipys_ftol_is_a_success_and_is_relative_to_f(offset):
     """This search does not interpolate, so each iteration ends at the best point."""
     ftol = 1e-6
     result, values = scipy_solve(offset, ftol=ftol, line_search="strong_wolfe")
     assert (result.success, result.status) == (True, 0)
-    falls = -np.diff(values) / np.maximum(np.abs(values[1:]), 1)
+    falls = -np.diff(values) / np.abs(values[1:])
     assert 0 < falls[-1] <= ftol < falls[:-1].min()
 
 

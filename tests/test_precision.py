@@ -118,6 +118,7 @@ def test_a_missing_term_is_not_taken_for_rounding():
     results = ttcg_jax.multistart(
         value_and_wrong_gradient, starts, method=methods.ttcg(0), jac=True
     ).results
+    assert np.max(results.gtol) < 0.05
     # A success can only be where the gradient's own function has next to nothing left to gain.
     assert np.all(jax.vmap(rosenbrock)(results.x[results.success]) < 1e-3)
     assert np.mean(np.asarray(results.status) == Status.LINE_SEARCH_FAILED) > 0.6

@@ -44,13 +44,26 @@ def test_iterations_follow_the_number_of_distinct_eigenvalues():
     assert 4 <= result.nit <= 12 < N < SOLVE(np.ones(N)).nit
 
 
-@pytest.mark.parametrize(
-    "signs", [-1.0, 0.0, np.nan, np.resize([1.0, -1.0], N), np.r_[0.0, np.ones(N - 1)]]
-)
+@pytest.mark.parametrize("signs", [-1.0, 0.0, np.nan, np.resize([1.0, -1.0], N)])
 def test_one_that_is_not_positive_definite_is_named(signs):
     result = SOLVE(signs / CURVATURES)
     assert (result.status, result.success) == (Status.BAD_PRECONDITIONER, False)
     assert result.fun <= bowl({"x": np.full(N, 2.0)})
+
+
+def test_a_zero_mode_is_named_unless_newtons_step_solves_it():
+    result = SOLVE(np.r_[0.0, np.ones(N - 1)] / CURVATURES)
+    is_solved = result.success and np.allclose(result.x["x"], TARGETS, atol=1e-6)
+    assert is_solved or result.status == Status.BAD_PRECONDITIONER
+
+
+@pytest.mark.thorough
+def test_a_zero_mode_among_many_unknowns_is_named():
+    weights = np.r_[0.0, np.ones(1199)]
+    result = minimize(
+        lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(1200), preconditioner=lambda v: weights * v
+    )
+    assert result.status == Status.BAD_PRECONDITIONER
 
 
 def test_with_bounds_and_a_two_term_method():

@@ -18,13 +18,14 @@ PUBLIC = {
         "minimize": """
             fun x0 args method line_search restart gtol max_iter max_evals has_aux jac bounds
             preconditioner history callback progress * gtol_l2 gtol_rel ftol xtol x_scale hess_inv
+            manifold
         """,
         "multistart": f"fun starts args * batched_args {BATCH}".replace("**", "batched_x0 **"),
         "sweep": f"fun x0 args method * grid batched_x0 batched_args sizes {BATCH}",
         "sweep_sizes": f"fun x0 sizes args * batched_args {BATCH}",
         "ttcg": """
             method line_search * restart preconditioner memory_size phi1 phi2 learning_rate
-            scale_init_precond linesearch
+            scale_init_precond linesearch manifold
         """,
         "scale_by_ttcg": "method * restart preconditioner memory_size phi1 phi2",
         "scipy_method": """
@@ -38,10 +39,11 @@ PUBLIC = {
             methods problems sizes * line_search restart gtol gtol_l2 max_iter max_evals dtype
             share progress grid
         """,
-        **dict.fromkeys(["Result", "Status", "History", "Iterate"]),
+        **dict.fromkeys(["Result", "Status", "History", "Iterate", "Preconditioner"]),
         **dict.fromkeys(["SweepResult", "BatchResult", "Comparison"]),
-        **dict.fromkeys(["methods", "line_searches", "restarts", "problems"]),
+        **dict.fromkeys(["methods", "line_searches", "restarts", "problems", "manifolds"]),
     },
+    "ttcg_jax.manifolds": dict.fromkeys(["Manifold", "Sphere", "Stiefel", "Grassmann"]),
     "ttcg_jax.methods": {
         "ttcg": "memory",
         "jameel_abdullah": "phi1 phi2 beta",
@@ -87,7 +89,7 @@ PUBLIC = {
 # A part of the package imports only itself and the layers before its own.
 LAYERS = [
     {"_core", "_checks", "_moved", "_names", "_plots", "_threads"},
-    {"line_searches", "restarts", "problems"},
+    {"line_searches", "restarts", "problems", "manifolds"},
     {"methods"},
     {"_solve"},
     {"_batch", "_numpyro", "_optax", "_papers", "_scipy"},

@@ -128,11 +128,12 @@ def test_a_minimum_at_an_infinite_rate_is_a_success_at_a_moderate_one():
     assert res.success and res.x[1] < 1000
 
 
-def test_a_fit_that_runs_off_is_no_success():
-    # From around this start, the peak misses the data, and many solves widen it without end.
+def test_a_peak_far_from_the_data_is_found_or_is_no_success():
+    # From around this start, the peak misses the data, and a solve can widen it without end.
     fit = nist.data_sets()["Eckerle4"]
-    starts = fit.starts[0] * (1 + 0.02 * np.random.default_rng(0).standard_normal((64, 3)))
+    starts = fit.starts[0] * (1 + 0.02 * np.random.default_rng(0).standard_normal((256, 3)))
     results = ttcg_jax.multistart(fit.squares, starts).results
+    assert np.mean(results.fun < 1.001 * fit.least) > 0.6
     ran_off = np.max(np.abs(results.x), axis=1) > 1e7
     assert ran_off.sum() > 5
     assert np.mean(np.asarray(results.status)[ran_off] == Status.PLATEAU) > 0.7

@@ -3,11 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ttcg_jax import _moved, line_searches, methods, restarts
+from ttcg_jax import _moved, line_searches, manifolds, methods, restarts
 from ttcg_jax._batch import BatchResult, SweepResult, multistart, sweep, sweep_sizes
 from ttcg_jax._core.status import Status
 from ttcg_jax._numpyro import numpyro_optimizer
 from ttcg_jax._scipy import scipy_method
+from ttcg_jax._solve.arguments.preconditioner import Preconditioner
 from ttcg_jax._solve.minimize import minimize
 from ttcg_jax._solve.results.history import History
 from ttcg_jax._solve.results.result import Result
@@ -28,11 +29,13 @@ __all__ = [
     "Comparison",
     "History",
     "Iterate",
+    "Preconditioner",
     "Result",
     "Status",
     "SweepResult",
     "compare",
     "line_searches",
+    "manifolds",
     "methods",
     "minimize",
     "multistart",

@@ -13,7 +13,7 @@ from ttcg_jax._batch.members import Members, Task
 from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._solve.arguments.objective import Given, as_array, check_objective
 from ttcg_jax._solve.arguments.options import check_options
-from ttcg_jax._solve.arguments.per_leaf import check_bounds, check_scale
+from ttcg_jax._solve.arguments.per_leaf import check_bounds, check_manifold, check_scale
 from ttcg_jax._solve.arguments.unknowns import Riders, parted
 from ttcg_jax._solve.derivatives.errors import check_request
 from ttcg_jax._solve.minimize import minimize
@@ -86,9 +86,12 @@ def check_batch(
 
     bounds = check_bounds(options.pop("bounds", None), one_start)
     scale = check_scale(options.pop("x_scale", None), one_start)
+    manifolds = check_manifold(options.pop("manifold", None), one_start, bounds)
+    if manifolds and sizes is not None:
+        raise ValueError("Padded starts take no manifold. Solve each size in a call of its own.")
     wants_errors = check_request(options.pop("hess_inv", False), one_start)
     rows = options.pop("history", False)
-    checked = check_options(**options)
+    checked = check_options(**options, can_set_up=True)._replace(manifolds=manifolds)
     watching = Watching(rows=history.count_rows(rows, checked))
     shared = Task(None, None if starts_name else x0, checked, bounds, scale, watching)  # type: ignore[arg-type]
     members = Members(x0 if starts_name else None, own_args, own_riders, sizes)

@@ -127,11 +127,9 @@ def _captured(request: Request) -> tuple[Task, Members, Any]:
     if axes := missing_axes(x, objective, (shared.options, shared.bounds, members)):
         x0, members = manual_axes.varying((shared.x0, members), axes)
         shared, (x, objective) = shared._replace(x0=x0), traced_for(x0, members)
-    return (
-        shared._replace(objective=objective, options=capture_options(shared.options, x)),
-        members,
-        x,
-    )
+    own = jax.tree.map(_row, members).own
+    options = capture_options(shared.options, x, request.given, request.riders, own, join=_join)
+    return shared._replace(objective=objective, options=options), members, x
 
 
 def _solved(

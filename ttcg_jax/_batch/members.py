@@ -13,7 +13,7 @@ from ttcg_jax import _checks
 from ttcg_jax._batch.grid import Place, with_numbers
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
-from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.objective import Objective, with_last
 from ttcg_jax._solve.compiling.settings import is_split
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.problem import prepare
@@ -92,6 +92,8 @@ def options_of(shared: Task, member: Members) -> Options:
     options = shared.options._replace(
         method=with_numbers(shared.options.method, member.numbers or {})
     )
+    if options.setup is not None:
+        options = options._replace(setup=Partial(with_last, options.setup, member.own))
     if member.size is None or not callable(options.preconditioner):
         return options
     return options._replace(
@@ -125,8 +127,8 @@ def _padded_product(product: Any, live: Array, x0: Array, x: Array, v: Array) ->
     return jnp.where(live, product(jnp.where(live, x, x0), jnp.where(live, v, 0)), 0)
 
 
-def _masked(function: Any, live: Array, v: Array) -> Array:
-    return jnp.where(live, function(v), 0)
+def _masked(function: Any, live: Array, *arguments: Any) -> Array:
+    return jnp.where(live, function(*arguments), 0)
 
 
 def with_padding(member: Members, result: Result) -> Result:

@@ -12,13 +12,16 @@ from ttcg_jax._core.curvature import Curvature, Site
 from ttcg_jax._core.curvature.escape import escape
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.descent import start, stopping, trust
-from ttcg_jax._core.descent.reading import box_of
-from ttcg_jax._core.descent.state import ASTRAY, NEVER, SETTLED, STALLED, UNBEGUN
+from ttcg_jax._core.descent.reading import geometry_of
+from ttcg_jax._core.descent.state import ASTRAY, NEVER, SETTLED, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.floats import unit_for
 from ttcg_jax._core.metrics import Dense, Metric, new_metric
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
+
+# A new preconditioner costs a restart, so each serves for as many iterations as all before it.
+_FIRST_SETUP = 4
 
 
 def is_measured(solver: Solver, state: State) -> Any:
@@ -27,6 +30,8 @@ def is_measured(solver: Solver, state: State) -> Any:
     if measuring is None:
         return False
     skips = (now.ending == UNBEGUN) & (measuring.is_hurried if measuring.at_start else True)
+    if measuring.worth is None:  # only a preconditioner was due
+        skips |= now.ending == SPENT
     if solver.interpolates:
         skips |= (now.ending == ASTRAY) & verdict.has_gained(solver, state)
     return (~skips | (now.best.norm == 0)) & ~verdict.is_confirmed(solver, state)
@@ -84,7 +89,7 @@ def site_of(solver: Solver, state: State) -> Site:
         value=now.best.value * unit,
         gradient=start.best_gradient(solver, descent),
         unit=unit,
-        box=box_of(solver, descent),
+        geometry=geometry_of(solver, descent),
         weights=weights,
         has_weights=has_weights,
         reach=trust.reach(solver, state.brief, x),
@@ -92,7 +97,7 @@ def site_of(solver: Solver, state: State) -> Site:
         goal=verdict.goal(solver, state) * unit,
         shift=forecast.shift,
         futile_gain=forecast.futile_gain * unit,
-        precondition=solver.precondition,
+        precondition=solver.set_up(state.brief.preconditioner).precondition,
         spacing=solver.layout.eps,
         grain=solver.measuring and solver.measuring.grain,
         eps=max(solver.eps, solver.measuring.noise if solver.measuring else 0),
@@ -112,14 +117,12 @@ def next_round(solver: Solver, state: State) -> State:
     goes_on = (now.ending == ASTRAY) & site.has_weights & solver.interpolates
     way, metric = None, _metric(solver, state, site, found, measured, goes_on)
     if found is not None:
-        newton = found.newton
-        if solver.memory == "full" and found.factor is None:
-            newton = -(found.weights * site.free_g)  # a dense metric learns along its own axes only
-        way = start.Way(measured, *select(judged.escapes, escape(site, found), (site.g, newton)))
+        first = select(judged.escapes, escape(site, found), (site.g, found.newton))
+        way = start.Way(measured, *first)
         if brief.span is not None and found.own is not None:
             span = (found.weights * where(measured, -site.g.dot(found.newton), 0)).map(jnp.sqrt)
-            first = span.map(jnp.fmax, site.reach), found.own / site.unit
-            span, diagonal = select(is_first, first, (brief.span, opening.first_diagonal))
+            seen = span.map(jnp.fmax, site.reach), found.own / site.unit
+            span, diagonal = select(is_first, seen, (brief.span, opening.first_diagonal))
             brief, opening = brief._replace(span=span), opening._replace(first_diagonal=diagonal)
 
     brief = brief._replace(
@@ -140,7 +143,13 @@ def next_round(solver: Solver, state: State) -> State:
     )
     cap = stopping.cap_reached(solver, now.nit, solver.spent(now.nfev, brief.nhev))
     descent = descent.with_scalars(status=where(judged.status == RUNNING, cap, judged.status))
-    descent = start.set_out(solver, site.unit, descent, metric, way, goes_on)
+    if solver.setup is not None:
+        brief = brief._replace(preconditioner=solver.setup(site.x))
+    descent = start.set_out(
+        solver.set_up(brief.preconditioner), site.unit, descent, metric, way, goes_on
+    )
+    if isinstance(descent.metric, Dense) and found is not None and found.factor is None:
+        descent = descent._replace(metric=descent.metric.diverted(measured))
     descent = trust.limited(solver, brief, descent)
     return State(descent, brief, opening, state.measurement and state.measurement.cleared())
 
@@ -174,6 +183,8 @@ def _metric(
 
 def _budget(solver: Solver, nit: Array, escapes: Any) -> Array:
     """A learned metric goes stale, and a new one is worth a share of the work so far."""
+    if solver.setup is not None:
+        return jnp.clip(2 * nit, _FIRST_SETUP, NEVER)
     if solver.measuring is None or solver.measuring.worth is None:
         return jnp.int32(NEVER)
     return where(

@@ -1,14 +1,15 @@
 """Everything that stays fixed during one solve."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jax import Array, lax
 
-from ttcg_jax._core.box import Box
 from ttcg_jax._core.control import where
+from ttcg_jax._core.geometry import Box, Geometry
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.vector import Vector
@@ -48,19 +49,24 @@ class Solver:
     method: Method
     memory: int | str
     learns_diagonal: bool
-    precondition: Callable[[Vector], Vector] | None
+    precondition: Callable[..., Vector] | None  # of v; with a `setup`, of its state and v
+    setup: Callable[[Vector], Any] | None
     measuring: Measuring | None  # None with a tolerance, and in optax
     limits: Limits
     has_tolerance: bool  # if not, `limits.gtol` is only an aim, and the curvature decides
     layout: Layout
     size: Any  # the number of unknowns, less any padding
     eps: float  # the rounding unit of x or f, whichever is coarser
-    box: Box | None
+    geometry: Geometry
     x_scale: Vector | None
 
     @property
     def dtype(self) -> np.dtype:
         return self.layout.dtype
+
+    @property
+    def box(self) -> Box | None:
+        return self.geometry.box
 
     @property
     def interpolates(self) -> bool:
@@ -77,6 +83,12 @@ class Solver:
         if self.measuring is None:
             return 0
         return self.layout.size if self.measuring.by == "hessian" else 16
+
+    def set_up(self, state: Any) -> "Solver":
+        """With its preconditioner a function of v alone."""
+        if self.setup is None or self.precondition is None:
+            return self
+        return dataclasses.replace(self, precondition=functools.partial(self.precondition, state))
 
     def spent(self, nfev: Array, nhev: Array) -> Array:
         """What counts against `max_evals`."""

@@ -102,7 +102,7 @@ def first_state(solver: Solver, x: Vector, extra: Any) -> State:
     descent = start.at_point(solver, x, extra)
     return State(
         descent,
-        start.first_brief(solver, unmeasured),
+        start.first_brief(solver, x),
         Opening(
             unknown,
             unknown,

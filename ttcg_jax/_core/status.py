@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     SMALL_X_CHANGE = 13
     PLATEAU = 14
     UNVERIFIED = 15
+    NO_START_ON_MANIFOLD = 17
 
     @property
     def message(self) -> str:
@@ -75,6 +76,10 @@ _MESSAGES = {
     Status.CROSSED_BOUNDS: (
         "The bounds are crossed or NaN, so no point lies within them and nothing was evaluated. "
         "Make lower ≤ upper everywhere."
+    ),
+    Status.NO_START_ON_MANIFOLD: (
+        "x0 cannot be put on its manifold, so nothing was evaluated. It has a zero vector, "
+        "dependent columns or an entry that is not finite. Start elsewhere, such as at random."
     ),
     Status.STOPPED_BY_CALLBACK: "The callback stopped the solve. Pass this result as x0 to go on.",
     Status.CONVERGED_L2: "Converged: the gradient's 2-norm is within gtol_l2.",

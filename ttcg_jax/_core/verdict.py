@@ -58,6 +58,7 @@ class Findings(NamedTuple):
     is_trapped: Any = np.False_  # little seems left, but some curvature is negative
     is_near: Any = np.False_  # what is left would hide in rounding or noise
     is_unproven: Any = np.False_  # a way down, which may be a symmetry, cut the measurement short
+    is_misled: Any = np.False_  # the preconditioner did
     status: Any = Status.CONVERGED  # of a solve that ends here
 
 
@@ -122,6 +123,8 @@ def judge(
     had_its_chance = opening.was_measured | (solver.measuring is None)
     is_at_the_floor = found.is_near if solver.measuring else is_out_of_patience(now)
     had_its_chance &= (now.ending != ASTRAY) | is_at_the_floor | opening.escapes
+    if solver.setup is not None:
+        had_its_chance &= now.ending != SPENT
     # A way down and Newton's step each deserve a round of their own.
     had_its_chance &= (opening.escapes == found.is_trapped) & ~found.is_unproven
     is_stuck = (is_idle & had_its_chance) | (failures > _MOST_FAILURES)
@@ -129,6 +132,7 @@ def judge(
     status = first_of(
         (is_confirmed(solver, state), Status.CONVERGED),
         (found.is_least, found.status),
+        (found.is_misled, Status.BAD_PRECONDITIONER),
         (~is_stuck, RUNNING),
         (found.is_unproven, Status.UNVERIFIED),
         (found.is_near, found.status),
@@ -164,7 +168,8 @@ def _findings(
     is_saddle |= fading.is_everywhere & (is_level | (found.least < -_STEEP))
     # Where one rounding of x already shows in f, it can hide a long valley's whole slope.
     is_blurred = (noisy > _MOST_NOISE * size) & (_ALL_NOISE * noisy < size)
-    is_blurred &= (found.least < 3 * site.error) & (size > allowed)
+    resolved = site.eps if found.factor is None else site.error  # a bound may be far too low
+    is_blurred &= (found.least < 3 * resolved) & (size > allowed)
     return Findings(
         rounding=noisy,
         margin=forgiven + noise,
@@ -172,6 +177,10 @@ def _findings(
         is_trapped=(gain <= allowed) & is_concave,
         is_near=gain <= forgiven + _SHARE_OF_NOISE * noise,
         is_unproven=is_measured & is_cut_short & (site.shift < _MOST_SHIFT),
+        is_misled=is_measured
+        & is_cut_short
+        & ~(found.least < 0)
+        & (solver.precondition is not None),
         status=first_of(
             (fading.has_fled | is_saddle, Status.PLATEAU),
             (is_blurred, Status.PRECISION_LIMIT),

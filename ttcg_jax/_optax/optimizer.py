@@ -20,6 +20,7 @@ from ttcg_jax._optax.direction import scale_by_ttcg
 from ttcg_jax._optax.state import TTCGState, first_state
 from ttcg_jax._optax.update import Setup, take_step
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
+from ttcg_jax._solve.arguments.per_leaf import check_manifold
 from ttcg_jax._solve.compiling.capture import capture_options
 from ttcg_jax._solve.compiling.programs import Static
 from ttcg_jax._solve.running.problem import make_solver
@@ -38,6 +39,7 @@ def ttcg(
     learning_rate: optax.ScalarOrSchedule | None = None,
     scale_init_precond: bool = True,
     linesearch: optax.GradientTransformation | lbfgs.Default | None = lbfgs.Default.OWN_SEARCH,
+    manifold: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A conjugate gradient optimizer with the arguments and the `update` of `optax.lbfgs`.
 
@@ -71,6 +73,8 @@ def ttcg(
             the first gradient to `learning_rate` or `linesearch` unscaled.
         linesearch: One of optax's searches, in place of ours. None takes steps with no search; but
             with no `learning_rate`, an `update` that is given a `value_fn` still uses ours.
+        manifold: As for `minimize`. Pass `grad` as `jax.grad` gives it; the state caches the
+            Riemannian one.
 
     Returns:
         The transformation. `optax.tree.get` finds `value`, `grad`, `count`, `learning_rate`,
@@ -87,20 +91,25 @@ def ttcg(
     method = arguments.tuned_method(method, memory_size, phi1=phi1, phi2=phi2)
     options = check_options(method, line_search, restart, preconditioner, NO_CAP, NO_CAP, gtol=0.0)
     if learning_rate is None and linesearch is lbfgs.Default.OWN_SEARCH:
-        return arguments.allowing_no_params(_with_own_search(options))
+        return arguments.allowing_no_params(_with_own_search(options, manifold))
+    if manifold is not None:
+        raise ValueError(
+            "Only our own search keeps to a manifold. Leave out learning_rate and linesearch."
+        )
 
     direction = scale_by_ttcg(method, restart=restart, preconditioner=preconditioner)
     if not scale_init_precond:
         direction = lbfgs.unscaled_at_first(direction)
     chain = lbfgs.chained(direction, learning_rate, linesearch)
     if learning_rate is None and linesearch is None:
-        chain = lbfgs.searching_if_it_can(_with_own_search(options), chain)
+        chain = lbfgs.searching_if_it_can(_with_own_search(options, None), chain)
     return arguments.allowing_no_params(chain)
 
 
-def _with_own_search(options: Options) -> optax.GradientTransformationExtraArgs:
+def _with_own_search(options: Options, manifold: Any) -> optax.GradientTransformationExtraArgs:
     def init(params: Any) -> TTCGState:
         params, _ = arguments.unknowns_of(arguments.filled_in(params))
+        check_manifold(manifold, params)
         return first_state(make_solver(options, Layout.of(params, join=False)), params)
 
     def update(
@@ -121,7 +130,7 @@ def _with_own_search(options: Options) -> optax.GradientTransformationExtraArgs:
         _checks.check_like("grad", grad, params)
         is_untouched = jax.tree.all(jax.tree.map(operator.is_, updates, grad))
         setup = Setup(
-            capture_options(options, params),
+            capture_options(options._replace(manifolds=check_manifold(manifold, params)), params),
             Layout.of(params),
             Static(jnp.result_type(value, float)),
         )

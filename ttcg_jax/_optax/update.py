@@ -103,14 +103,15 @@ def take_step(
     """
 
     def evaluate(point: Any) -> Evaluated:
-        return _pack(setup.layout, *value_and_grad(point))
+        return _pack(setup, point, *value_and_grad(point))
 
     frozen = None if updates is None else _frozen(stored.frozen, updates, grad)
-    start, search, given, standing = _begin(setup, stored, params, value, grad, frozen)
+    point, is_off = _placed(setup, params) if setup.options.manifolds else (params, False)
+    start, search, given, standing = _begin(setup, stored, point, value, grad, frozen, is_off)
 
     def mend() -> tuple[Search, Array]:
         in_doubt = standing.needs_mending if may_be_rounded() else standing.in_doubt
-        own = if_any(in_doubt, lambda: evaluate(params), given)
+        own = if_any(in_doubt, lambda: evaluate(point), given)
         return _mend(setup, start, search, select(in_doubt, own, given), standing), in_doubt
 
     def make_trip(search: Search) -> Search:
@@ -128,9 +129,19 @@ def _goes_on(search: Search) -> Array:
 
 
 @compile_once
-def _pack(layout: Layout, value: Array, gradient: Any) -> Evaluated:
-    value = jax.lax.convert_element_type(value, layout.dtype)
-    return Evaluated(value, layout.pack(gradient, conjugate=True))
+def _pack(setup: Setup, point: Any, value: Array, gradient: Any) -> Evaluated:
+    layout, solver = setup.layout, setup.solver
+    tangent = solver.geometry.tangent(layout.pack(point))
+    return Evaluated(solver.scalar(value), tangent(layout.pack(gradient, conjugate=True)))
+
+
+@compile_once
+def _placed(setup: Setup, params: Any) -> tuple[Any, Array]:
+    """The parameters on their manifold, and whether they were off it."""
+    x, manifold = setup.layout.pack(params), setup.solver.geometry.manifold
+    assert manifold is not None
+    placed, _ = manifold.placed(x)
+    return setup.layout.unpack(placed), placed.map(jnp.not_equal, x).max()
 
 
 def _matches(solver: Solver, state: State, given: Evaluated, free: Vector | None) -> Array:
@@ -180,7 +191,13 @@ def _at(start: Start, given: Evaluated) -> Evaluation:
 
 @compile_once
 def _begin(
-    setup: Setup, stored: TTCGState, params: Any, value: Any, grad: Any, frozen: Any | None
+    setup: Setup,
+    stored: TTCGState,
+    params: Any,
+    value: Any,
+    grad: Any,
+    frozen: Any | None,
+    is_off: Any,
 ) -> tuple[Start, Search, Evaluated, Standing]:
     """The stored search, ready to go on; and whether it can."""
     solver, layout = setup.solver, setup.layout
@@ -195,11 +212,11 @@ def _begin(
         descent=state.descent._replace(best=_at(start, Evaluated(cached, best.gradient)))
     )
     # As for optax.lbfgs, the caller has conjugated a complex gradient.
-    given = Evaluated(solver.scalar(value), layout.pack(grad))
+    given = Evaluated(solver.scalar(value), solver.geometry.tangent(start.x)(layout.pack(grad)))
     matches = _matches(solver, state, given, start.free)
 
     # `value_and_grad_from_state` hands back the cache even if the point or the objective changed.
-    stale = ~same_point & (given.value == cached)
+    stale = (~same_point & (given.value == cached)) | is_off
     maybe_rounding = same_point & _is_close(solver, state, given.value) & (stored.count > 0)
     maybe_unconjugated = any(dtype.kind == "c" for dtype in layout.dtypes)
     in_doubt = (
@@ -212,9 +229,10 @@ def _begin(
     foreign = functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(changes)))
     foreign |= ~storage.is_readable(stored.format_version)
     near_point = ~same_point & (found["distance"] < _SMALL_CHANGE**2 * stride)
+    near_point &= solver.geometry.is_flat  # a shifted iterate would leave a manifold
     needs_mending = ~same_point | ~matches | foreign | in_doubt
     no = jnp.zeros((), bool)
-    search = Search(state, jnp.int32(0), no, no, solver.scalar(0), no)
+    search = Search(state, jnp.int32(0), no, no | is_off, solver.scalar(0), no)
     start = start._replace(change=change)
     return start, search, given, Standing(same_point, near_point, foreign, in_doubt, needs_mending)
 
@@ -241,12 +259,13 @@ def _mend(
     )
 
     is_finite = jnp.isfinite(best.value + (here.gradient * 0).sum())
-    fresh = first_state(solver, start.x, here.extra)
+    blank = first_state(solver, start.x, here.extra)
     fresh = review.next_round(
-        solver, fresh._replace(descent=fresh.descent._replace(best=here)).with_scalars(best=best)
+        solver, blank._replace(descent=blank.descent._replace(best=here)).with_scalars(best=best)
     )
     ends = (~is_finite, Status.NOT_FINITE_AT_START), (best.norm == 0, Status.CONVERGED)
-    fresh = fresh.with_scalars(status=first_of(*ends, otherwise=fresh.status))
+    status = first_of(*ends, otherwise=fresh.status)
+    fresh = fresh.with_scalars(status=where(blank.status == RUNNING, status, blank.status))
 
     goes_on = standing.same_point & _matches(solver, state, given, start.free) & ~standing.foreign
     shifts = standing.near_point & ~standing.foreign & (state.status == RUNNING) & is_finite

@@ -16,9 +16,11 @@ from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.method.search import LineSearch
 from ttcg_jax._core.rounds import Run
+from ttcg_jax._core.status import Status
 from ttcg_jax._solve.arguments.objective import check_objective
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
-from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_scale
+from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_manifold, check_scale
+from ttcg_jax._solve.arguments.preconditioner import Preconditioner
 from ttcg_jax._solve.arguments.unknowns import Riders, parted
 from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
 from ttcg_jax._solve.compiling.objective import Objective
@@ -54,7 +56,7 @@ def minimize(
     has_aux: bool = False,
     jac: bool | Callable[..., Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
-    preconditioner: str | Callable[[Any], Any] | None = None,
+    preconditioner: str | Callable[[Any], Any] | Preconditioner | None = None,
     history: bool | int = False,
     callback: Callable[[Any], Any] | None = None,
     progress: bool = False,
@@ -65,6 +67,7 @@ def minimize(
     xtol: ArrayLike | None = None,
     x_scale: Any = None,
     hess_inv: bool = False,
+    manifold: Any = None,
 ) -> Result:
     """Find a local minimum of a smooth function, in one compiled loop.
 
@@ -86,14 +89,15 @@ def minimize(
             its measured curvature shows that little is left to gain, whatever the units.
         max_iter: The cap on iterations.
         max_evals: The cap on calls of `fun` plus products with its Hessian. With neither cap
-            given, it is 20,000.
+            given, there are 20,000 calls, and twice as many products.
         has_aux: `fun` returns `(value, aux)`.
         jac: None for autodiff; True if `fun` returns `(value, gradient)`; or `jac(x, *args)`.
         bounds: `(lower, upper)`, each None, a scalar or a pytree like x0; a dict may leave
             out keys. `fun` is evaluated only within them, and the gradient tests apply to the
             projected gradient.
         preconditioner: "diagonal" (learned), "identity", or a positive definite linear function
-            `v -> M⁻¹v` on pytrees like x0. None is the method's own.
+            `v -> M⁻¹v` on pytrees like x0; or a `Preconditioner`, which follows x. None is the
+            method's own.
         history: Record each iteration in `Result.history`. An integer sets the number of rows.
         callback: A Python function, called on the host with an `Iterate` after each iteration. It
             stops the solve by returning True or raising `StopIteration`.
@@ -105,6 +109,8 @@ def minimize(
         x_scale: The size of a sensible move of each variable: a positive scalar, or a pytree like
             x0. None finds it.
         hess_inv: Fill `Result.hess_inv` and `Result.stderr`, from the true Hessian at `Result.x`.
+        manifold: One of `ttcg_jax.manifolds`, for each leaf of x0; or a pytree of them, in which a
+            dict may leave out keys. `fun` is evaluated only there, and gradients are Riemannian.
 
     Returns:
         The best point found, with a status. Numerical trouble gives a status, not an exception;
@@ -120,11 +126,14 @@ def minimize(
     }
     choices = (method, line_search, restart, preconditioner, max_iter, max_evals)
     can_be_kept = _PLAIN_TYPES.issuperset(map(type, (*choices, *tolerances.values())))
-    options = (_check_plain_options if can_be_kept else check_options)(*choices, **tolerances)
+    options = (_check_plain_options if can_be_kept else check_options)(
+        *choices, can_set_up=True, **tolerances
+    )
     earlier = resume.check_earlier(x0) if isinstance(x0, Result) else None
     options = options if earlier is None else resume.with_its_memory(options, earlier)
     x0, riders = parted(x0 if earlier is None else x0.x)
     bounds, scale = check_bounds(bounds, x0), check_scale(x_scale, x0)
+    options = options._replace(manifolds=check_manifold(manifold, x0, bounds))
     wants_errors = errors.check_request(hess_inv, x0)
     listener = _listen(callback, progress, options, earlier, riders)
     watching = Watching(
@@ -138,7 +147,7 @@ def minimize(
     if axes := missing_axes(x0, objective, (options, bounds, scale)):
         x0 = manual_axes.varying(x0, axes)
         objective = capture(given, x0, riders)
-    options = capture_options(options, x0)
+    options = capture_options(options, x0, given, riders)
 
     arguments = objective, x0, options, bounds, scale, earlier, watching
     is_plain = legs.is_plain(arguments)
@@ -149,6 +158,8 @@ def minimize(
         solve = functools.partial(legs.solve_whole, _minimize, *arguments)
     with allowing_nans():
         result = noting_rounding(_with_listener(listener, solve), objective)
+        if is_plain and options.manifolds and result.status == int(Status.NO_START_ON_MANIFOLD):
+            raise ValueError(result.message)
         if wants_errors:
             result = errors.with_errors(result, objective, bounds, scale)
     debug_numbers(result, lambda _: (given, riders))

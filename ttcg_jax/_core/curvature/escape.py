@@ -24,8 +24,8 @@ def escape(site: Site, found: Curvature) -> tuple[Vector, Vector]:
     # A short step would gain less than the noise in f, which may be unknown.
     length = _SHARE_OF_REACH / totals["pace"]
     down = weakest * where(totals["slope"] > 0, -length, length)
-    if site.box is not None:
-        down = site.box.movable(site.x, down).map(jnp.where, down, -down)
+    if site.geometry.box is not None:
+        down = site.geometry.box.movable(site.x, down).map(jnp.where, down, -down)
     # A saddle has no slope, so the search is given that of the model, half way along.
     from_saddle = site.g + down / found.weights * (found.least / 2), down
     from_trap = site.g.only(up_the_tails.map(jnp.not_equal, 0)), up_the_tails

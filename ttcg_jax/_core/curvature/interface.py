@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array, lax
 
-from ttcg_jax._core.box import Box
+from ttcg_jax._core.geometry import Face, Geometry
 from ttcg_jax._core.vector import Vector
 
 
@@ -16,7 +16,7 @@ class Site(NamedTuple):
     value: Array
     gradient: Vector  # of f itself
     unit: Array
-    box: Box | None
+    geometry: Geometry
     weights: Vector  # a guess at 1/Hᵢᵢ, if it `has_weights`
     has_weights: Any
     reach: Vector  # a long move of each variable
@@ -39,9 +39,13 @@ class Site(NamedTuple):
         return self._replace(unit=lax.optimization_barrier((self.unit, turn))[0])
 
     @property
+    def face(self) -> Face:
+        return self.geometry.face(self.x, self.gradient)
+
+    @property
     def free(self) -> Vector | None:
         """A variable is held if it is on a bound, and the gradient pushes outwards."""
-        return self.box and self.box.free(self.x, self.gradient)
+        return self.face.free
 
     @property
     def free_g(self) -> Vector:

@@ -70,7 +70,7 @@ class Krylov(NamedTuple):
 
     def taken(self, site: Site, product: Vector, count: Array) -> "Krylov":
         # A second derivative that is not finite tells nothing.
-        product = product.only(product.map(jnp.isfinite)).only(site.free)
+        product = site.face(product.only(product.map(jnp.isfinite)))
         now = self._if(self.has_units, lambda now: now._stepped(site, product))
         now = now.surveyed(site, product)
         is_new = now.stage.phase != self.stage.phase
@@ -87,7 +87,7 @@ class Krylov(NamedTuple):
         return once_if(is_due, lambda now: (work(now),), self)[0]
 
     def _survey(self, site: Site) -> Survey:
-        first = select(site.has_weights, site.weights, site.x.zeros() + 1)
+        first = select(site.has_weights, site.geometry.shared(site.weights), site.x.zeros() + 1)
         weights = select(self.stage.probes == 0, first, self.weights)
         return Survey(weights, *self.iteration[1:])
 
@@ -101,8 +101,9 @@ class Krylov(NamedTuple):
 
     def _corrected(self, site: Site) -> "Krylov":
         survey, site = Survey(self.weights, *self.iteration[1:]), site.anew(self.stage.probes)
+        survey = survey.shared(site)
         weights, is_last = survey.corrected(site, self.stage.probes)
-        is_on_a_tail = survey.is_concave.map(lambda down, g: down & (g != 0), site.free_g)
+        is_on_a_tail = survey.is_concave(site).map(lambda down, g: down & (g != 0), site.free_g)
         costs = site.rounding(survey.weights)
         found = reduce_together({"diagonal": costs * survey.sums, "rows": costs * survey.sizes})
         stage = self.stage._replace(
@@ -115,7 +116,7 @@ class Krylov(NamedTuple):
 
     def coupled(self, site: Site, v: Vector) -> Vector:
         """v, on the variables that take part in the iteration."""
-        return v.only(self.is_apart.map(jnp.logical_not)).only(site.free)
+        return site.face(v.only(self.is_apart.map(jnp.logical_not)))
 
     def system(self, site: Site) -> System:
         def precondition(r: Vector) -> Vector:

@@ -42,7 +42,7 @@ class Tally(NamedTuple):
     growth: Array  # what d would hold along it
     curvature: Array  # of H, along the last direction
     length: Array  # of that direction, squared
-    is_down: Array  # it does not curve up, even with the shift; so it was not followed
+    is_down: Array  # it does not curve up, even with the shift, or M is not positive; it is kept
 
 
 class Conjugate(NamedTuple):
@@ -69,7 +69,7 @@ class Conjugate(NamedTuple):
         now, d = self.tally, self.d
         found = reduce_together({"energy": d * product, "length": d * (d / system.weights)})
         energy = found["energy"] + system.shift * found["length"]
-        is_down = ~(energy > 0)
+        is_down = ~((energy > 0) & (now.residual > 0))
         step = where(is_down, 0, now.residual / energy)
         r = self.r - step * (product + system.shift * (d / system.weights))
         z, sums = _preconditioned(system, r)

@@ -61,9 +61,9 @@ def nearby(measuring: Measuring, site: Site, v: Vector) -> tuple[Vector, Array]:
     found = reduce_together({"sum": shares, "count": shares.map(jnp.sign)}, {"most": shares})
     h = 1 / jnp.maximum(found["sum"] / found["count"], found["most"] / 30)
     h = where(h < np.inf, h, 1)
-    point = site.x + h * v
-    if site.box is not None:
-        forth, back = site.box.project(point), site.box.project(site.x - h * v)
+    point = site.geometry.moved(site.x, h * v)
+    if site.geometry.box is not None:
+        forth, back = point, site.geometry.moved(site.x, -h * v)
         goes_back = abs(back - site.x).sum() > 1.5 * abs(forth - site.x).sum()
         point, h = select(goes_back, (back, -h), (forth, h))
     # Along an axis, neither rounding nor a bound changes the direction.

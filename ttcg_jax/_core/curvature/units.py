@@ -31,7 +31,7 @@ class Survey(NamedTuple):
     errors: Vector
 
     def probe(self, site: Site, probes: Array) -> Vector:
-        return self._draw(site, probes).only(site.free)
+        return site.face(self._draw(site, probes))
 
     def _draw(self, site: Site, probes: Array) -> Vector:
         repeats = _place(probes) == 1
@@ -48,10 +48,16 @@ class Survey(NamedTuple):
         errors = select(_place(probes) == 1, abs(ratios - self.sums), self.errors)
         return Survey(self.weights, sums, sizes, errors)
 
-    @property
-    def is_concave(self) -> Vector:
+    def shared(self, site: Site) -> "Survey":
+        """With one size for all the variables of a curved part."""
+        shared = site.geometry.shared
+        return self._replace(sizes=shared(self.sizes), errors=shared(self.errors))
+
+    def is_concave(self, site: Site) -> Vector:
         """The variables that curve down, and are coupled to no other."""
-        return self.sums.map(jnp.less, self.sizes * (-_AGREEMENT * PROBES_A_PASS))
+        return site.geometry.shared(self.sums).map(
+            jnp.less, self.sizes * (-_AGREEMENT * PROBES_A_PASS)
+        )
 
     def is_seen(self, site: Site) -> Vector:
         """The variables that show any curvature."""

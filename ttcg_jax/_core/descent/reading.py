@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttcg_jax._core.box import Box
 from ttcg_jax._core.control import where
 from ttcg_jax._core.descent.state import Brief, Descent, Evaluation
+from ttcg_jax._core.geometry import Geometry
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.metrics import Cue, Pair, View
 from ttcg_jax._core.solver import Solver
@@ -48,8 +48,9 @@ class Reading(NamedTuple):
         return self.bend.chord_slopes if self.bend else (self.origin_slope, self.slope)
 
 
-def box_of(solver: Solver, descent: Descent) -> Box | None:
-    return solver.box and solver.box.inset(descent.shy, solver.layout.eps)
+def geometry_of(solver: Solver, descent: Descent) -> Geometry:
+    box = solver.box and solver.box.inset(descent.shy, solver.layout.eps)
+    return solver.geometry._replace(box=box)
 
 
 def way_to(
@@ -58,7 +59,7 @@ def way_to(
     """From the origin to the trial. `anew`: to XLA it is another pair, or a CPU would store y."""
     unit, box = (
         lax.optimization_barrier(brief.unit) if anew else brief.unit,
-        box_of(solver, descent),
+        geometry_of(solver, descent).box,
     )
     g, chord = trial.gradient * unit, descent.d
     if box is not None:
@@ -72,11 +73,13 @@ def read(
     solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, value: Array
 ) -> tuple[Descent, Reading]:
     """Show the metric the way to the trial, and measure that way."""
-    now, box, limits, unit = descent.scalars, box_of(solver, descent), solver.limits, brief.unit
+    now, limits, unit = descent.scalars, solver.limits, brief.unit
+    geometry = geometry_of(solver, descent)
+    box = geometry.box
 
     def on_face() -> Pair:
         pair = way_to(solver, brief, descent, trial)
-        return pair.on_face(box and box.free(pair.x, pair.g))
+        return pair.on(geometry.face(pair.x, pair.g))
 
     # A trial that overshoots says more of where it ended than of the way there.
     ceiling = now.origin.value + solver.last_digits(value) + now.progress.noise
@@ -91,15 +94,17 @@ def read(
         sums["length"] = stationarity * stationarity
     if limits.xtol is not None:
         sizes["stride"] = solver.layout.moduli(chord)
+    if not geometry.is_flat:
+        sums["origin_slope"] = descent.g * descent.d
     shy = descent.shy
     if box is not None:
         edges = box.touches(x).map(lambda on, g, shy: on & ~jnp.isfinite(g) & ~shy, g, shy)
         edges = edges.map(jnp.logical_and, jnp.isfinite(value) & now.is_active)
         shy, d = shy.map(jnp.logical_or, edges), descent.d
-        sums |= {"slope": g * d.only(box.movable(x, d)), "origin_slope": descent.g * d}
+        sums |= {"slope": g * d.only(box.movable(x, d))}
         sums |= {"first": descent.g * chord, "last": g * chord}
         sizes |= {"bend": abs(chord - d), "edge": (x.zeros() + 1).only(edges)}
-        sizes["norm"] = abs(box.projected_gradient(x, g * brief.per_unit))
+        sizes["norm"] = solver.layout.moduli(box.projected_gradient(x, g * brief.per_unit))
         sizes["closeness"] = box.closeness(descent.x, d)
 
     found = reduce_together(sums, sizes)
@@ -126,17 +131,17 @@ def read(
 
 
 def product_terms(
-    solver: Solver, face: Pair, view: View, kept: tuple[Vector, Vector] | None
+    solver: Solver, pair: Pair, view: View, kept: tuple[Vector, Vector] | None
 ) -> dict[str, Vector]:
     """The terms of a rule's products, to sum."""
-    g, y, d, method = face.g, face.y, face.d, solver.method
-    terms = {"gd": g * d, "gd_prev": face.previous_g * d, **view.terms}
+    g, y, d, method = pair.g, pair.y, pair.d, solver.method
+    terms = {"gd": g * d, "gd_prev": pair.previous_g * d, **view.terms}
     # The default's rule reads no more, and every product costs time.
     is_lean = method._first_step == "secant" and method.line_search.interpolate
     if not is_lean or method._secant:
         terms |= {"dy": d * y, **view.further_terms}
     if kept is not None:
-        dk, yk = (v.only(face.free) for v in kept)
+        dk, yk = (pair.face(v) for v in kept)
         terms |= {"g_yk": view.steepest * yk, "y_yk": view.change * yk, "dk_yk": dk * yk}
         terms |= {"g_dk": g * dk, "y_dk": y * dk, "d_dk": d * dk, "dk_dk": dk * dk}
     return terms

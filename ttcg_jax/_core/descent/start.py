@@ -3,12 +3,13 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import first_of, select, where
-from ttcg_jax._core.descent.reading import box_of
+from ttcg_jax._core.descent.reading import geometry_of
 from ttcg_jax._core.descent.state import (
     GOES_ON,
     NEVER,
@@ -46,9 +47,13 @@ class Way(NamedTuple):
     step: Vector
 
 
-def first_brief(solver: Solver, span: Vector | None) -> Brief:
+def first_brief(solver: Solver, x: Vector) -> Brief:
+    span = x.zeros() if solver.measures_start else None
+    blank = solver.setup and jax.tree.map(jnp.zeros_like, jax.eval_shape(solver.setup, x))
     one, unknown = solver.scalar(1), solver.scalar(np.inf)
-    return Brief(one, jnp.int32(NEVER), one * MOST_GROWTH, jnp.int32(0), unknown, unknown, span)
+    return Brief(
+        one, jnp.int32(NEVER), one * MOST_GROWTH, jnp.int32(0), unknown, unknown, span, blank
+    )
 
 
 def first_heading(solver: Solver) -> Heading:
@@ -58,6 +63,9 @@ def first_heading(solver: Solver) -> Heading:
 def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
     """A descent that only evaluates x. `extra` has the structure of `Evaluation.extra`."""
     is_empty: Any = np.False_
+    is_placed: Any = np.True_
+    if solver.geometry.manifold is not None:
+        x, is_placed = solver.geometry.manifold.placed(x)
     if solver.box is not None:
         is_empty = solver.box.is_empty()
         x = select(is_empty, x, solver.box.project(x))
@@ -68,15 +76,21 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
         kept = method._keeps and KeptProducts(*[zero] * len(KeptProducts._fields))
         held = (Point(zero, zero, zero), products, kept)
     scalars = Scalars(
-        origin=Origin(zero, jnp.asarray(False), zero, zero, unevaluated=jnp.asarray(~is_empty)),
+        origin=Origin(
+            zero, jnp.asarray(False), zero, zero, unevaluated=jnp.asarray(~is_empty & is_placed)
+        ),
         best=Best(unknown, unknown),
         heading=first_heading(solver),
         bracket=Bracket.opening(zero),
-        trust=Trust(zero, unknown) if solver.measures_start else None,
+        trust=Trust(zero, unknown) if solver.measures_start or solver.geometry.manifold else None,
         held=held,
         progress=Progress(unknown, unknown, jnp.int32(0), zero, unknown),
         ending=jnp.int32(UNBEGUN),
-        status=first_of((is_empty, Status.CROSSED_BOUNDS), otherwise=RUNNING),
+        status=first_of(
+            (is_empty, Status.CROSSED_BOUNDS),
+            (~is_placed, Status.NO_START_ON_MANIFOLD),
+            otherwise=RUNNING,
+        ),
         nit=jnp.int32(0),
         nfev=jnp.int32(0),
     )
@@ -95,7 +109,7 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
 
 def best_gradient(solver: Solver, descent: Descent) -> Vector:
     """A variable that cannot move needs no slope."""
-    box = box_of(solver, descent)
+    box = geometry_of(solver, descent).box
     return descent.best.gradient.only(box and box.has_room())
 
 
@@ -108,19 +122,19 @@ def set_out(
     is_scaled: Any = False,
 ) -> Descent:
     """From the best point, by the steepest direction in `metric`. If that `is_scaled`, by 1."""
-    now, x, box = descent.scalars, descent.best.x, box_of(solver, descent)
+    now, x, geometry = descent.scalars, descent.best.x, geometry_of(solver, descent)
     g = best_gradient(solver, descent) * unit
-    free = box and box.free(x, g)
-    metric, d = metric.steepest(solver, g.only(free), free)
+    face = geometry.face(x, g)
+    metric, d = metric.steepest(solver, face(g), face)
     is_known = False if way is None else way.is_known
     if way is not None:
         g, d = select(is_known, (way.g, way.step), (g, d))
-    d, is_scaled = d.only(box and box.movable(x, d)), is_scaled | is_known
+    d, is_scaled = geometry.feasible(x, d), is_scaled | is_known
 
-    sums = {"slope": g * d, "resolution": abs(x * g).only(free)}
+    sums = {"slope": g * d, "resolution": abs(x * g).only(face.free)}
     sizes = {"speed": solver.layout.moduli(d if solver.x_scale is None else d / solver.x_scale)}
     if solver.method._first_step == "curvature":
-        sizes["extent"] = abs(x).only(g.only(free).map(jnp.not_equal, 0))
+        sizes["extent"] = abs(x).only(g.only(face.free).map(jnp.not_equal, 0))
     if solver.precondition is not None:
         sums["terms"] = abs(g * d)
     found = reduce_together(sums, sizes)

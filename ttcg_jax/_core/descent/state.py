@@ -31,6 +31,7 @@ class Brief(NamedTuple):
     start_value: Array  # of the whole solve
     start_norm: Array
     span: Vector | None  # a long move of each variable, if the start is measured
+    preconditioner: Any  # the state of one that follows x
 
     @property
     def per_unit(self) -> Array:
@@ -78,7 +79,7 @@ class Progress(NamedTuple):
 
 
 class Trust(NamedTuple):
-    pace: Array  # of d: the largest share of a variable's reach
+    pace: Array  # of d: the largest share of a variable's reach, or the tangent of an angle
     longest: Array  # step
 
 

@@ -78,6 +78,8 @@ def _interpolated(
     is_usable = may_go_on & trial.finite & (slope < 0)
     if seen.bend:
         is_usable &= ~trial.bent & (secant.fraction * probe.step * seen.bend.closeness < 1)
+    if now.trust is not None:
+        is_usable &= secant.fraction * probe.step < now.trust.longest
     is_first = is_usable & (now.bracket.trials == 0)
     farther = interpolation.power_law_fraction(probe, slope)
     leaps = is_first & (farther > 0)

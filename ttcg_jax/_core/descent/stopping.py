@@ -125,7 +125,7 @@ def concluded(
         (is_stuck, where(origin.interpolated, np.int32(ASTRAY), np.int32(STALLED))),
         (is_taken & ~((step.products.gg > tiny) & (step.products.gg < 1 / tiny)), ASTRAY),
     ]
-    if solver.measuring:
+    if solver.measuring or solver.setup:
         has_fallen = (now.progress.value < before.progress.value) & ~origin.interpolated
         is_spent = before.is_searching & (is_taken | has_fallen) & (now.nit >= brief.budget)
         endings.append((is_spent, SPENT))

@@ -11,7 +11,7 @@ from jax import Array
 from ttcg_jax._core.control import computed_once, select, where
 from ttcg_jax._core.descent import noise, stopping, trust
 from ttcg_jax._core.descent.direction import direction, turn_after
-from ttcg_jax._core.descent.reading import Reading, box_of, read, way_to
+from ttcg_jax._core.descent.reading import Reading, geometry_of, read, way_to
 from ttcg_jax._core.descent.state import Best, Brief, Descent, Evaluation, Scalars
 from ttcg_jax._core.descent.step import arrival, step_from
 from ttcg_jax._core.metrics import Pair, Turn
@@ -31,15 +31,16 @@ class Plan(NamedTuple):
 
 def trial_point(solver: Solver, descent: Descent) -> Vector:
     """The point whose evaluation `advance` expects."""
-    now, box = descent.scalars, box_of(solver, descent)
-    x = select(now.is_searching, descent.x + now.bracket.step * descent.d, descent.x)
-    return x if box is None else select(now.is_active, box.project(x), x)
+    now, geometry = descent.scalars, geometry_of(solver, descent)
+    x = select(now.is_searching, geometry.moved(descent.x, now.bracket.step * descent.d), descent.x)
+    return select(now.is_active, geometry.within(x), x)
 
 
 def advance(
     solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, value: Array
 ) -> tuple[Descent, Plan]:
     """Take in the evaluation of the trial point. A descent that is not active stays put."""
+    solver = solver.set_up(brief.preconditioner)
     descent, seen = read(solver, brief, descent, trial, value)
     scalars, plan = _decide(solver, brief, descent.scalars, seen)
     descent = _move(solver, brief, descent, trial, plan)._replace(scalars=scalars)
@@ -76,22 +77,31 @@ def _decide(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> tuple[
 
 
 def _move(solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, plan: Plan) -> Descent:
-    box, turn, held = box_of(solver, descent), plan.turn, descent.held
+    geometry, turn, held = geometry_of(solver, descent), plan.turn, descent.held
     x, g, _, y, chord, _ = way = way_to(solver, brief, descent, trial, anew=True)
-    if solver.interpolates or held is not None:
+    if geometry.manifold is not None and (solver.interpolates or held is not None):
+        x = select(turn.fraction == 1, x, geometry.moved(descent.x, turn.step * descent.d))
+    elif solver.interpolates or held is not None:
         # Not along d: then x and d could not both be updated in place.
         x = select(turn.fraction == 1, x, descent.x + turn.fraction * (x - descent.x))
     if solver.interpolates:
         g, y = g + (turn.fraction - 1) * y, turn.fraction * y
     if held is not None:
-        fallen_back = (descent.x + turn.step * descent.d, held, held - descent.g, descent.d)
+        fallen_back = (
+            geometry.moved(descent.x, turn.step * descent.d),
+            held,
+            held - descent.g,
+            descent.d,
+        )
         x, g, y, chord = select(plan.falls_back, fallen_back, (x, g, y, chord))
         held = select(plan.holds, way.g, held)
-    x, g = select(turn.is_made, (x if box is None else box.project(x), g), (descent.x, descent.g))
+    x, g = select(
+        turn.is_made, (geometry.within(x), geometry.tangent(x)(g)), (descent.x, descent.g)
+    )
 
     # The pair is cut down to the free variables, so a new face forces no restart.
-    pair = Pair(x, g, descent.g, y, chord).on_face(box and box.free(x, g))
+    pair = Pair(x, g, descent.g, y, chord).on(geometry.face(x, g))
     metric, d, kept = direction(solver, descent.metric, descent.kept, pair, turn)
-    d = select(turn.is_made, d.only(box and box.movable(x, d)), descent.d)
+    d = select(turn.is_made, geometry.feasible(x, d), descent.d)
     best = select(plan.is_best, trial, descent.best)
     return descent._replace(x=x, g=g, d=d, best=best, metric=metric, kept=kept, held=held)

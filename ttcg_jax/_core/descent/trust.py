@@ -26,9 +26,14 @@ def limited(solver: Solver, brief: Brief, descent: Descent) -> Descent:
     now = descent.scalars
     if now.trust is None:
         return descent
-    pace = (abs(descent.d) / reach(solver, brief, descent.x)).max()
-    longest, size = _SHARE_OF_REACH / pace, jnp.abs(now.origin.value) * brief.unit
-    longest = where(-descent.g.dot(descent.d) * longest < _FLAT * size, longest, np.inf)
+    if (manifold := solver.geometry.manifold) is not None:
+        # No part turns by more than 45°, beyond which a retraction flattens the line.
+        pace = manifold.pace(descent.d)
+        longest = 1 / pace
+    else:
+        pace = (abs(descent.d) / reach(solver, brief, descent.x)).max()
+        longest, size = _SHARE_OF_REACH / pace, jnp.abs(now.origin.value) * brief.unit
+        longest = where(-descent.g.dot(descent.d) * longest < _FLAT * size, longest, np.inf)
     bracket = now.bracket._replace(step=jnp.fmin(now.bracket.step, longest))
     return descent.with_scalars(
         trust=now.trust._replace(pace=pace, longest=longest), bracket=bracket

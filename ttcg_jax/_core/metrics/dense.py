@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ttcg_jax._core.control import any_member, select, where
+from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, flat, shaped
 
 
-class Face(NamedTuple):
+class Held(NamedTuple):
     """With bounds, each held variable has an axis of its own, so that it misleads no other."""
 
     units: Array  # the lengths of those axes
@@ -28,7 +29,7 @@ class Dense(NamedTuple):
     origin_image: Array  # Zᵀg
     trial_image: Array
     way: Array  # Z times the axis: the direction, before anything has cut it short
-    face: Face | None
+    held: Held | None
 
     @classmethod
     def new(cls, solver: Solver, weights: Vector, factor: Array | None = None) -> "Dense":
@@ -36,16 +37,20 @@ class Dense(NamedTuple):
         if factor is None:
             factor = jnp.where(jnp.eye(len(units), dtype=bool), units[None, :], 0)
         zeros = jnp.zeros_like(units)
-        return cls(factor, zeros, zeros, zeros, solver.box and Face(units, zeros != 0))
+        return cls(factor, zeros, zeros, zeros, solver.box and Held(units, zeros != 0))
 
     def diagonal(self, solver: Solver, like: Vector) -> Vector:
         return shaped(jnp.sum(self.factor * self.factor, 1), like)
 
-    def steepest(self, solver: Solver, g: Vector, free: Vector | None) -> tuple["Dense", Vector]:
-        metric = self if free is None else self._on_face(flat(free))
+    def steepest(self, solver: Solver, g: Vector, face: Face) -> tuple["Dense", Vector]:
+        metric = self if face.free is None else self._on_face(flat(face.free))
         image = times(flat(g), metric.factor)
-        d = shaped(-times(metric.factor, image), g).only(free)
+        d = face(shaped(-times(metric.factor, image), g))
         return metric._replace(origin_image=image, way=flat(d)), d
+
+    def diverted(self, is_diverted: Array) -> "Dense":
+        """It learns along its own axes only, and so nothing from a first step on another way."""
+        return self._replace(origin_image=jnp.where(is_diverted, 0, self.origin_image))
 
     def observe(self, solver: Solver, cue: Cue) -> tuple["Dense", View]:
         pair = cue.pair()
@@ -62,7 +67,7 @@ class Dense(NamedTuple):
                 g_image, y_image = g_image + (turn.fraction - 1) * y_image, turn.fraction * y_image
         else:
             y_image = times(flat(pair.y), self.factor)
-        way = self.way if pair.free is None else jnp.where(flat(pair.free), self.way, 0)
+        way = self.way if solver.geometry.is_flat else flat(pair.face(shaped(self.way, pair.x)))
         axis, s, energy = -self.origin_image, turn.step * flat(pair.d), turn.step * turn.dy
         shrink, growth = lax.rsqrt(jnp.sum(axis * axis)), jnp.sqrt(turn.scale)
         v, way = axis * shrink, way * shrink
@@ -76,14 +81,14 @@ class Dense(NamedTuple):
             image = where(turn.is_made, where(learns, learned, g_image), self.origin_image)
             way = -times(factor, image)
             return Dense(factor, image, self.trial_image, way, None), shaped(way, pair.x)
-        face = self.face and self.face._replace(units=self.face.units * where(learns, growth, 1))
-        metric, d = self._replace(factor=factor, face=face).steepest(solver, pair.g, pair.free)
+        held = self.held and self.held._replace(units=self.held.units * where(learns, growth, 1))
+        metric, d = self._replace(factor=factor, held=held).steepest(solver, pair.g, pair.face)
         return select(turn.is_made, metric, self), d
 
     def _on_face(self, is_free: Array) -> "Dense":
         """Part each newly held variable from the others, whose metric becomes that of the face."""
-        assert self.face is not None
-        units, places = self.face.units, jnp.arange(len(is_free), dtype=jnp.int32)
+        assert self.held is not None
+        units, places = self.held.units, jnp.arange(len(is_free), dtype=jnp.int32)
 
         def part(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             factor, waiting = carry
@@ -94,14 +99,14 @@ class Dense(NamedTuple):
             others = factor - jnp.outer(times(factor, axis), axis)
             return jnp.where(is_it[:, None], jnp.outer(units, axis), others), waiting & ~is_it
 
-        start = self.factor, ~is_free & ~self.face.is_apart
+        start = self.factor, ~is_free & ~self.held.is_apart
         factor, _ = lax.while_loop(lambda carry: any_member(carry[1].any()), part, start)
-        return self._replace(factor=factor, face=Face(units, ~is_free))
+        return self._replace(factor=factor, held=Held(units, ~is_free))
 
 
 def _blends(solver: Solver) -> bool:
     """Whether d is Z times the axis, and the next gradient one of the two with known images."""
-    return solver.box is None and not solver.method.line_search.accelerate
+    return solver.geometry.is_flat and not solver.method.line_search.accelerate
 
 
 def times(left: Array, right: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttcg_jax._core.control import rarely, select
+from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.metrics.evidence import Evidence, Lesson, weigh
 from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
@@ -25,13 +26,13 @@ class Diagonal(NamedTuple):
             return cls(weights or like.zeros() + first_weights(solver), Evidence.new(like.dtype))
         return cls(solver.x_scale and like.zeros() + first_weights(solver), None)
 
-    def apply(self, solver: Solver, v: Vector, free: Vector | None = None) -> Vector:
+    def apply(self, solver: Solver, v: Vector, face: Face | None = None) -> Vector:
         return v if self.weights is None else self.weights * v
 
     def diagonal(self, solver: Solver, like: Vector) -> Vector:
         return self.weights or like.zeros() + 1
 
-    def steepest(self, solver: Solver, g: Vector, free: Vector | None) -> tuple["Diagonal", Vector]:
+    def steepest(self, solver: Solver, g: Vector, face: Face) -> tuple["Diagonal", Vector]:
         return self, -self.apply(solver, g)
 
     def observe(self, solver: Solver, cue: Cue) -> tuple["Diagonal", View]:

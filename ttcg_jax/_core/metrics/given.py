@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ttcg_jax._core.control import select
+from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.metrics.diagonal import three_terms
 from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
@@ -21,29 +22,29 @@ class Given(NamedTuple):
     def new(cls, like: Vector) -> "Given":
         return cls(like.zeros(), like.zeros())
 
-    def apply(self, solver: Solver, v: Vector, free: Vector | None = None) -> Vector:
+    def apply(self, solver: Solver, v: Vector, face: Face) -> Vector:
         assert solver.precondition is not None
         # A preconditioner that iterates might never return from a NaN.
-        return solver.precondition(v.only(v.map(jnp.isfinite))).only(free)
+        return face(solver.precondition(v.only(v.map(jnp.isfinite))))
 
     def diagonal(self, solver: Solver, like: Vector) -> Vector:
         return like.zeros() + 1
 
-    def steepest(self, solver: Solver, g: Vector, free: Vector | None) -> tuple["Given", Vector]:
-        image = self.apply(solver, g, free)
+    def steepest(self, solver: Solver, g: Vector, face: Face) -> tuple["Given", Vector]:
+        image = self.apply(solver, g, face)
         return self._replace(origin_image=image), -image
 
     def observe(self, solver: Solver, cue: Cue) -> tuple["Given", View]:
         pair = cue.pair()
-        mg = self.apply(solver, pair.g, pair.free)
-        my = mg - self.origin_image if _blends(solver) else self.apply(solver, pair.y, pair.free)
+        mg = self.apply(solver, pair.g, pair.face)
+        my = mg - self.origin_image if _blends(solver) else self.apply(solver, pair.y, pair.face)
         terms = {"gg": mg * pair.g, "gy": mg * pair.y, "yy": my * pair.y}
         view = View(mg, my, terms | {"gg_terms": abs(terms["gg"])}, {})
         return self._replace(trial_image=mg), view
 
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Given", Vector]:
         if not _blends(solver):
-            mg, my = (self.apply(solver, v, pair.free) for v in (pair.g, pair.y))
+            mg, my = (self.apply(solver, v, pair.face) for v in (pair.g, pair.y))
             return self, three_terms(mg, pair.d, my, turn)
         t, change = turn.fraction, self.trial_image - self.origin_image
         mg = select(t == 1, self.trial_image, self.trial_image + (t - 1) * change)
@@ -53,4 +54,6 @@ class Given(NamedTuple):
 
 def _blends(solver: Solver) -> bool:
     """Whether the next gradient is a combination of the two whose images are kept."""
-    return solver.box is None and not solver.method.line_search.accelerate and not solver.memory
+    return (
+        solver.geometry.is_flat and not solver.method.line_search.accelerate and not solver.memory
+    )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
+from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
 
@@ -17,11 +18,10 @@ class Pair(NamedTuple):
     previous_g: Vector
     y: Vector
     d: Vector
-    free: Vector | None = None
+    face: Face = Face()
 
-    def on_face(self, free: Vector | None) -> "Pair":
-        g, previous_g, y, d = (v.only(free) for v in (self.g, self.previous_g, self.y, self.d))
-        return Pair(self.x, g, previous_g, y, d, free)
+    def on(self, face: Face) -> "Pair":
+        return Pair(self.x, face(self.g), face(self.previous_g), face(self.y), face(self.d), face)
 
 
 class Cue(NamedTuple):
@@ -59,7 +59,7 @@ class Turn(NamedTuple):
 
 
 class Metric(Protocol):
-    def steepest(self, solver: Solver, g: Vector, free: Vector | None) -> tuple["Metric", Vector]:
+    def steepest(self, solver: Solver, g: Vector, face: Face) -> tuple["Metric", Vector]:
         """Begin at a point with the gradient g, and give −Mg."""
 
     def observe(self, solver: Solver, cue: Cue) -> tuple["Metric", View]:

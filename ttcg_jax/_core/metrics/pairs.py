@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ttcg_jax._core.control import select
+from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, is_spread
@@ -89,8 +90,8 @@ class Pairs(NamedTuple):
     def diagonal(self, solver: Solver, like: Vector) -> Vector:
         return self.base.diagonal(solver, like)
 
-    def steepest(self, solver: Solver, g: Vector, free: Vector | None) -> tuple["Pairs", Vector]:
-        base, d = self.base.steepest(solver, g, free)
+    def steepest(self, solver: Solver, g: Vector, face: Face) -> tuple["Pairs", Vector]:
+        base, d = self.base.steepest(solver, g, face)
         return self._replace(base=base), d
 
     def observe(self, solver: Solver, cue: Cue) -> tuple["Pairs", View]:
@@ -100,10 +101,10 @@ class Pairs(NamedTuple):
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Pairs", Vector]:
         learns = turn.is_made & turn.is_curved
         memory = self.memory.pushed(learns, pair.d, pair.y, turn.dy, turn.step)
-        initial = functools.partial(self.base.apply, solver, free=pair.free)
+        initial = functools.partial(self.base.apply, solver, face=pair.face)
         d = select(turn.restarts, initial(pair.g), memory.apply(pair.g, initial, turn.scale))
         memory = memory._replace(stale=jnp.where(turn.is_made, turn.restarts, memory.stale))
-        return self._replace(memory=memory), -d.only(pair.free)
+        return self._replace(memory=memory), -pair.face(d)
 
 
 def _times(left: Array, right: Array) -> Array:

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ttcg_jax import _checks, methods
+from ttcg_jax._core.geometry.manifolds import Manifold
 from ttcg_jax._core.method import Method
 from ttcg_jax._names import look_up
+from ttcg_jax._solve.arguments.preconditioner import Preconditioner
 from ttcg_jax.methods._build import as_line_search, as_restart
 
 DEFAULT_MAX_EVALS = 20_000
@@ -23,6 +25,8 @@ class Options(NamedTuple):
     max_iter: Any
     max_evals: Any
     shares_cap: Any  # products with the Hessian count against `max_evals`, which the user gave
+    setup: Any = None  # of a `Preconditioner`, whose `apply` stands above
+    manifolds: tuple[Manifold | None, ...] | None = None  # one for each leaf
 
     @property
     def has_tolerance(self) -> bool:
@@ -55,11 +59,21 @@ def check_options(
     preconditioner: Any = None,
     max_iter: Any = None,
     max_evals: Any = None,
+    *,
+    can_set_up: Any = False,
     **tolerances: Any,
 ) -> Options:
     """Check the options that need no knowledge of the problem."""
     method = as_method(method, line_search, restart)
-    if preconditioner is None:
+    setup = None
+    if isinstance(preconditioner, Preconditioner):
+        if not can_set_up:
+            raise TypeError(
+                "Only minimize and the batches set up a Preconditioner. Here, give a function "
+                "v -> M⁻¹v, such as functools.partial(apply, setup(x0))."
+            )
+        preconditioner, setup = preconditioner.apply, preconditioner.setup
+    elif preconditioner is None:
         preconditioner = method._preconditioner
     elif isinstance(preconditioner, str):
         look_up("preconditioner", preconditioner, dict.fromkeys(["diagonal", "identity"]))
@@ -87,6 +101,7 @@ def check_options(
         _as_cap("max_iter", max_iter, least=0),
         _as_cap("max_evals", max_evals, least=1),
         shares_cap,
+        setup,
     )
 
 

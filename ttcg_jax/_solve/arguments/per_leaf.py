@@ -1,4 +1,4 @@
-"""`bounds` and `x_scale`, which give each leaf of x0 an entry."""
+"""`bounds`, `x_scale` and `manifold`, which give each leaf of x0 an entry."""
 
 import contextlib
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttcg_jax import _checks
+from ttcg_jax._core.geometry.manifolds import Manifold
 
 LeafBounds = tuple[list[Any], list[Any]]
 
@@ -24,11 +25,14 @@ def check_bounds(bounds: Any, x0: Any) -> LeafBounds | None:
             "bounds must be (lower, upper), each None, a scalar, an array or a pytree like x0. "
             "For SciPy's list of (min, max) pairs, pass tuple(numpy.transpose(pairs))."
         )
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(x0))):
-        raise TypeError("Complex numbers have no order, so x0 must be real to take bounds.")
     lower = _entries("The lower bound", bounds[0], x0, -np.inf, "x0")
     upper = _entries("The upper bound", bounds[1], x0, np.inf, "x0")
     for (where, leaf), low, high in zip(_named_leaves(x0), lower, upper, strict=True):
+        if jnp.iscomplexobj(leaf) and _binds(low, high):
+            raise TypeError(
+                f"Complex numbers have no order, so {where} must be real to take bounds. Give "
+                "bounds by key, for the real leaves alone."
+            )
         _check_fit("A bound", low, leaf, where)
         _check_fit("A bound", high, leaf, where)
         if all(map(_is_on_this_host, (low, high))):
@@ -59,14 +63,44 @@ def check_scale(x_scale: Any, x0: Any) -> list[Any] | None:
     return entries
 
 
-def _entries(name: str, given: Any, node: Any, missing: float, where: str) -> list[Any]:
+def check_manifold(manifold: Any, x0: Any, bounds: LeafBounds | None = None) -> Any:
+    """A tuple with a manifold or None for each leaf of x0; or None if all are flat."""
+    if manifold is None:
+        return None
+    entries = _entries("manifold", manifold, x0, None, "x0")
+    for i, ((where, leaf), entry) in enumerate(zip(_named_leaves(x0), entries, strict=True)):
+        if entry and (need := entry._misfit(leaf.shape)):
+            raise ValueError(
+                f"{entry!r} needs {need}, but {where} has shape {leaf.shape}. Reshape or transpose "
+                "it, or give manifolds by key, for the leaves that are curved."
+            )
+        if entry and bounds and _binds(bounds[0][i], bounds[1][i]):
+            raise ValueError(
+                f"{where} has both a manifold and bounds. Give each by key, for different leaves."
+            )
+    sizes = (leaf.size for leaf in jax.tree.leaves(x0))
+    entries = [entry if size != 0 else None for entry, size in zip(entries, sizes, strict=True)]
+    return tuple(entries) if any(entries) else None
+
+
+def _binds(*sides: Any) -> bool:
+    return not all(
+        _is_on_this_host(side) and np.isinf(jax.device_get(side)).all() for side in sides
+    )
+
+
+def _entries(name: str, given: Any, node: Any, missing: float | None, where: str) -> list[Any]:
     """The entry of `given` for each leaf of `node`. A mapping may leave keys out."""
     count = len(jax.tree.leaves(node))
     if count == 0:
         return []
     is_leaf = hasattr(node, "shape") and jax.tree_util.all_leaves([node])
     if given is None:
-        return [np.asarray(missing)] * count
+        return [None if missing is None else np.asarray(missing)] * count
+    if missing is None and (
+        is_leaf or isinstance(given, Manifold) or jax.tree_util.all_leaves([given])
+    ):
+        return [_as_manifold(given, where)] * count
     if jax.tree_util.all_leaves([given]) or (is_leaf and isinstance(given, list | tuple)):
         return [_as_real(name, given)] * count
     if is_leaf:
@@ -96,6 +130,15 @@ def _children(node: Any) -> dict[Any, Any]:
     """By their keys, indices or attribute names."""
     children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
     return {_checks.plain_key(path[0]): child for path, child in children}
+
+
+def _as_manifold(entry: Any, where: str) -> Manifold:
+    if not isinstance(entry, Manifold):
+        raise TypeError(
+            f"The manifold of {where} must be one of ttcg_jax.manifolds, such as Sphere() with its "
+            f"parentheses, but it is {entry!r}."
+        )
+    return entry
 
 
 def _as_real(name: str, entry: Any) -> Any:

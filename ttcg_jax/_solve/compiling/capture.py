@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
+import itertools
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeGuard
@@ -14,6 +15,7 @@ from jax import Array
 
 from ttcg_jax import _checks
 from ttcg_jax._core import manual_axes
+from ttcg_jax._core.geometry.manifolds import Grassmann, Manifold, Sphere, Stiefel
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method.rule import Products
 from ttcg_jax._core.vector import Vector
@@ -42,6 +44,14 @@ def capture(given: Given, x: Any, riders: Riders, *own: Any, join: Join | None =
     """The objective as a traced function of `(x, *own)`."""
     if not own and not riders.leaves and (objective := _of_a_jitted(given, x)) is not None:
         return objective
+    function = _with_its_args(given, x, riders, own, join, checked_call)
+    return _differentiable(function, given.jac is not False, x, own)
+
+
+def _with_its_args(
+    given: Given, x: Any, riders: Riders, own: tuple[Any, ...], join: Join | None, call: Any
+) -> Traced:
+    """`call(given, x, riders)`, as a traced function of `(x, *own)`."""
 
     def traced_with(args: tuple[Any, ...], is_traced: Callable[[Any], bool]) -> Traced:
         leaves, treedef = jax.tree.flatten(args)
@@ -51,7 +61,7 @@ def capture(given: Given, x: Any, riders: Riders, *own: Any, join: Join | None =
             filled = [traced.get(i, _read_only(leaf)) for i, leaf in enumerate(leaves)]
             args = jax.tree.unflatten(treedef, filled)
             args, its_riders = join(*own, args, riders) if join else (args, riders)  # type: ignore[call-arg]
-            return checked_call(given._replace(args=args), x, its_riders)
+            return call(given._replace(args=args), x, its_riders)
 
         return trace(function, chosen, x, *own).given(chosen)
 
@@ -64,7 +74,7 @@ def capture(given: Given, x: Any, riders: Riders, *own: Any, join: Join | None =
                 break
         else:
             raise
-    return _differentiable(function, given.jac is not False, x, own)
+    return function
 
 
 def _other_readings(
@@ -190,17 +200,27 @@ def _in_forward_mode(fun: Callable[[Any], tuple[Array, Any]], x: Any) -> Any:
     return outputs, layout.unpack(gradient, conjugate=True)
 
 
-def capture_options(options: Options, x: Any) -> Options:
-    """The options, with a user's rule and preconditioner traced for a point like x."""
-    if callable(options.preconditioner):
-        precondition = options.preconditioner
+def capture_options(
+    options: Options, x: Any, given: Any = None, riders: Any = None, *own: Any, join: Any = None
+) -> Options:
+    """The options, with a user's functions traced for a point like x. A setup needs the rest."""
+    if options.manifolds is not None:
+        manifolds = map(_traced_manifold, options.manifolds, jax.tree.leaves(x))
+        options = options._replace(manifolds=tuple(manifolds))
+    precondition: Any = options.preconditioner
+    states = []
+    if options.setup is not None:
+        setup, filled = _traced_setup(given._replace(fun=options.setup), x, riders, own, join)
+        options, states = options._replace(setup=setup), [setup.recording.shapes]
+    if callable(precondition):
 
-        def checked(v: Any) -> Any:
-            image = precondition(v)
+        def checked(*arguments: Any) -> Any:
+            *state, v = arguments
+            image = precondition(*map(filled, state), v) if state else precondition(v)
             _checks.check_like("The preconditioner's result", image, v)
             return image
 
-        options = options._replace(preconditioner=trace(checked, x))
+        options = options._replace(preconditioner=trace(checked, *states, x))
     if _is_ours(rule := options.rule):
         return options
     blank: Any = jnp.zeros if manual_axes.are_in_use() else jax.ShapeDtypeStruct
@@ -210,6 +230,44 @@ def capture_options(options: Options, x: Any) -> Options:
     names = options.method.parameters.keys() - ({"rho"} if options.method._secant else set())
     traced = trace(lambda p, numbers: rule(p, **numbers), products, dict.fromkeys(names, scalar))
     return options._replace(rule=jax.tree_util.Partial(_by_keywords, traced))
+
+
+def _traced_setup(
+    given: Given, x: Any, riders: Riders, own: tuple[Any, ...], join: Join | None
+) -> tuple[Traced, Callable[[list[Array]], Any]]:
+    """It gives the arrays of its state, which the second makes whole: a flag must stay one."""
+    states: list[tuple[Any, dict[int, Any]]] = []
+
+    def arrays(given: Given, x: Any, riders: Riders) -> list[Array]:
+        leaves, treedef = jax.tree.flatten(given.fun(riders.onto(x), *given.args))
+        is_array = [isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves]
+        states.append((treedef, {i: leaf for i, leaf in enumerate(leaves) if not is_array[i]}))
+        strong = (jnp.asarray(leaf) for leaf in itertools.compress(leaves, is_array))
+        return [jax.lax.convert_element_type(leaf, leaf.dtype) for leaf in strong]
+
+    def filled(data: list[Array]) -> Any:
+        (treedef, fixed), rest = states[-1], iter(data)
+        return treedef.unflatten(
+            fixed[i] if i in fixed else next(rest) for i in range(treedef.num_leaves)
+        )
+
+    return _with_its_args(given, x, riders, own, join, arrays), filled
+
+
+def _traced_manifold(manifold: Manifold | None, leaf: Any) -> Manifold | None:
+    """A user's own may read something else at each call."""
+    if manifold is None or type(manifold) in (Sphere, Stiefel, Grassmann):
+        return manifold
+
+    def traced(name: str) -> Traced:
+        def checked(x: Array, v: Array) -> Array:
+            image = getattr(manifold, name)(x, v)
+            _checks.check_like(f"The result of the manifold's {name}", image, x)
+            return jnp.asarray(image, x.dtype)
+
+        return trace(checked, leaf, leaf)
+
+    return Manifold(traced("project"), traced("retract"))
 
 
 def _is_ours(rule: Any) -> bool:

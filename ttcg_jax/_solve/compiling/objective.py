@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from ttcg_jax._core.geometry import Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.compiling.tracing import Traced, trace
@@ -33,8 +34,8 @@ class Objective(NamedTuple):
 
     def given(self, own: Any) -> "Objective":
         """The objective of x alone, where its functions take `own` last."""
-        product = self.product and Partial(_with_last, self.product, own)
-        return Objective(Partial(_with_last, self.function, own), self.has_gradient, product)
+        product = self.product and Partial(with_last, self.product, own)
+        return Objective(Partial(with_last, self.function, own), self.has_gradient, product)
 
     @property
     def traced(self) -> Traced:
@@ -52,27 +53,35 @@ class Objective(NamedTuple):
     def has_effects(self) -> bool:
         return bool(self.traced.recording.jaxpr.effects)
 
-    def evaluate(self, layout: Layout, x: Vector) -> tuple[Array, Vector, Outputs]:
+    def evaluate(
+        self, layout: Layout, x: Vector, manifold: Product | None = None
+    ) -> tuple[Array, Vector, Outputs]:
+        """On a manifold, the gradient is the Riemannian one."""
         both = (
             self.function if self.has_gradient else jax.value_and_grad(self.function, has_aux=True)
         )
-        (value, aux), gradient = both(layout.unpack(x))
-        return (
-            value.astype(layout.dtype),
-            layout.pack(gradient, conjugate=True),
-            Outputs(value, aux),
-        )
+        (value, aux), slopes = both(layout.unpack(x))
+        gradient = layout.pack(slopes, conjugate=True)
+        gradient = gradient if manifold is None else manifold.project(x, gradient)
+        return value.astype(layout.dtype), gradient, Outputs(value, aux)
 
-    def exact_product(self, layout: Layout, x: Vector) -> Callable[[Vector, Vector], Vector] | None:
-        """(x, v) -> H·v, if JAX can differentiate the gradient."""
+    def exact_product(self, layout: Layout, x: Vector, manifold: Product | None = None) -> Any:
+        """(x, v) -> the change of the gradient along v, if JAX can differentiate it; or None."""
         if self.product is False:
             return None
-        if self.product is not None:
-            return lambda *xv: layout.pack(self.product(*map(layout.unpack, xv)), conjugate=True)
-        return traced_product(lambda x: self.evaluate(layout, x)[1], x)
+        if self.product is None:
+            return traced_product(lambda x: self.evaluate(layout, x, manifold)[1], x)
+
+        def product(x: Vector, v: Vector) -> Vector:
+            change = layout.pack(self.product(*map(layout.unpack, (x, v))), conjugate=True)
+            if manifold is None:
+                return change
+            return jax.jvp(manifold.project, (x, self.evaluate(layout, x)[1]), (v, change))[1]
+
+        return product
 
 
-def _with_last(function: Callable[..., Any], last: Any, *arguments: Any) -> Any:
+def with_last(function: Callable[..., Any], last: Any, *arguments: Any) -> Any:
     return function(*arguments, last)
 
 

@@ -99,11 +99,11 @@ def errors_at(
 
 
 def sides(site: Site) -> tuple[Array, ...]:
-    return tuple(flat(site.x.zeros() + side) for side in site.box or (-np.inf, np.inf))
+    return tuple(flat(site.x.zeros() + side) for side in site.geometry.box or (-np.inf, np.inf))
 
 
 def free_at(site: Site, hessian: Array) -> Array:
-    if site.box is None:
+    if site.geometry.box is None:
         return jnp.ones(len(hessian), bool)
     at_lower, at_upper = held(site, shaped(1 / jnp.abs(jnp.diagonal(hessian)), site.x))
     return ~(flat(at_lower) | flat(at_upper))

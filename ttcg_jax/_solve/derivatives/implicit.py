@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ttcg_jax._core.curvature.linear import System
+from ttcg_jax._core.geometry import Geometry, Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.status import Status
 from ttcg_jax._core.vector import Vector
@@ -26,9 +27,9 @@ from ttcg_jax._solve.compiling.programs import Static, run_traced
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
 from ttcg_jax._solve.compiling.tracing import is_staging, trace, tracers_in, without_derivatives
 from ttcg_jax._solve.derivatives.linear import solve_or_nan
-from ttcg_jax._solve.derivatives.site import held, site_at, weights_at
+from ttcg_jax._solve.derivatives.site import held, preconditioner_at, site_at, weights_at
 from ttcg_jax._solve.results.result import Result
-from ttcg_jax._solve.running.problem import as_box
+from ttcg_jax._solve.running.problem import as_box, as_product
 
 
 class _Solution(NamedTuple):
@@ -62,6 +63,8 @@ class Causes(NamedTuple):
     has_gradient: Static
     precision: Static  # the rule may run long after the call, under other settings
     preconditioner: Any
+    setup: Any
+    manifolds: Any
     bounds: LeafBounds | None
     inputs: list[Array]  # of the loop; the start and the like move only a point that is no minimum
 
@@ -70,9 +73,10 @@ class Causes(NamedTuple):
         cls, objective: Objective, options: Options, bounds: LeafBounds | None, inputs: list[Array]
     ) -> "Causes":
         preconditioner = options.preconditioner if callable(options.preconditioner) else None
-        function, preconditioner = jax.tree.map(_read, (objective.function, preconditioner))
+        functions = objective.function, preconditioner, options.setup, options.manifolds
+        function, *others = jax.tree.map(_read, functions)
         statics = Static(objective.has_gradient), Static(chosen_precision())
-        return cls(function, *statics, preconditioner, bounds, inputs)
+        return cls(function, *statics, *others, bounds, inputs)  # type: ignore[call-arg]
 
 
 def differentiable(result: Result, causes: Causes) -> Result:
@@ -114,25 +118,28 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
     layout, objective = Layout.of(solution.x), Objective(causes.function, causes.has_gradient.value)
     x = layout.pack(solution.x)
 
-    def evaluated(function: Any, x: Vector) -> tuple[Array, Vector, Any]:
-        return objective._replace(function=function).evaluate(layout, x)
+    def evaluated(functions: tuple[Any, Any], x: Vector) -> tuple[Array, Vector, Any]:
+        manifold = as_product(functions[1], layout)
+        return objective._replace(function=functions[0]).evaluate(layout, x, manifold)
 
     def push(dx: Vector | None) -> tuple[Array, Vector, Any]:
         """The change of (value, gradient, outputs) as the objective changes and x moves by dx."""
-        no_move = jax.tree.map(lambda block: SymbolicZero(jax.typeof(block)), x)
-        return _jvp(evaluated, (causes.function, x), (changes.function, dx or no_move))
+        return _jvp(evaluated, (functions, x), ((changes.function, changes.manifolds), dx or still))
 
-    def product_at(function: Any, x: Vector) -> Callable[[Vector], Vector]:
+    def product_at(functions: tuple[Any, Any], x: Vector) -> Callable[[Vector], Vector]:
         def gradient(x: Vector) -> Vector:
-            return evaluated(function, x)[1]
+            return evaluated(functions, x)[1]
 
         # Reverse mode suits a `custom_vjp`, and passes anything but a while loop.
         passes = "while" not in objective.features or traced_product(gradient, x, mode=in_reverse)
         return (in_reverse if passes else forward)(gradient, x)
 
-    site = site_at(layout, without_derivatives(solution), without_derivatives(causes.bounds))
-    weights = weights_at(site, product_at(without_derivatives(causes.function), site.x))
-    product, free, carried = product_at(causes.function, x), None, None
+    functions = causes.function, causes.manifolds
+    still = jax.tree.map(lambda block: SymbolicZero(jax.typeof(block)), x)
+    fixed = without_derivatives(causes)
+    site = site_at(layout, without_derivatives(solution), fixed.bounds, None, fixed.manifolds)
+    weights = weights_at(site, product_at((fixed.function, fixed.manifolds), site.x))
+    product, free, carried = product_at(functions, x), None, None
     if causes.bounds is not None:
         at_lower, at_upper = held(site, weights)
 
@@ -142,26 +149,33 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
 
         free = at_lower.map(lambda low, high: ~(low | high), at_upper)
         carried = _jvp(on_bounds, (causes.bounds,), (changes.bounds,))
-
-    def precondition(v: Vector) -> Vector:
-        if causes.preconditioner is None:
-            return weights * v
-        return layout.pack(causes.preconditioner(layout.unpack(v))).only(free)
+    if any(not isinstance(t, SymbolicZero) for t in jax.tree.leaves(changes.manifolds)):
+        # A user's manifold may itself move, and carries x along.
+        along = _jvp(
+            lambda manifolds: Product(layout, manifolds).retract(x, x.zeros()),
+            (causes.manifolds,),
+            (changes.manifolds,),
+        )
+        carried = along if carried is None else carried + along
+    face = Geometry(None, as_product(causes.manifolds, layout)).tangent(x, free)
+    fixed_face = site.geometry.tangent(site.x, free)
+    precondition = preconditioner_at(layout, site.x, fixed.preconditioner, fixed.setup)
 
     def solve(multiply: Callable[[Vector], Vector], b: Vector) -> Vector:
         # A failed member of a batch gets NaN anyway, and must not keep the others waiting.
-        b = b.map(lambda block: jnp.where(failed, 0, block))
-        system = System(weights, 0, precondition)
+        b = fixed_face(b.map(lambda block: jnp.where(failed, 0, block)))
+        system = System(
+            weights, 0, lambda v: fixed_face(precondition(v) if precondition else weights * v)
+        )
         return solve_or_nan(multiply, system, b, eps=site.eps, size=layout.size)
 
     # The envelope theorem: the free variables' move changes f to second order only.
     _, gradient_change, direct = push(carried)
-    dx = -lax.custom_linear_solve(
-        lambda v: product(v.only(free)).only(free),
-        gradient_change.only(free),
-        solve,
-        symmetric=True,
-    ).only(free)
+    dx = -face(
+        lax.custom_linear_solve(
+            lambda v: face(product(face(v))), face(gradient_change), solve, symmetric=True
+        )
+    )
     dx = dx if carried is None else dx + carried
 
     alarms = [_alarm(failed, t) for t in changes.inputs if not isinstance(t, SymbolicZero)]

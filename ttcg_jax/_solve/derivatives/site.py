@@ -9,13 +9,20 @@ from jax import Array
 from ttcg_jax._core.control import any_member, while_loop
 from ttcg_jax._core.curvature import Site
 from ttcg_jax._core.curvature.krylov import Krylov
+from ttcg_jax._core.curvature.linear import Operator
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
-from ttcg_jax._solve.running.problem import as_box, as_scale
+from ttcg_jax._solve.running.problem import as_geometry, as_scale
 
 
-def site_at(layout: Layout, solution: Any, bounds: LeafBounds | None, scale: Any = None) -> Site:
+def site_at(
+    layout: Layout,
+    solution: Any,
+    bounds: LeafBounds | None,
+    scale: Any = None,
+    manifolds: Any = None,
+) -> Site:
     """`solution` has the `x`, `fun` and `jac` of a result."""
     x, value = layout.pack(solution.x), jnp.asarray(solution.fun)
     return Site(
@@ -23,7 +30,7 @@ def site_at(layout: Layout, solution: Any, bounds: LeafBounds | None, scale: Any
         value=value.astype(layout.dtype),
         gradient=layout.pack(solution.jac, conjugate=True),
         unit=jnp.ones((), layout.dtype),
-        box=None if bounds is None else as_box(bounds, layout),
+        geometry=as_geometry(layout, bounds, manifolds),
         weights=x.zeros() + 1,
         has_weights=False,
         reach=abs(x).map(jnp.maximum, 1 if scale is None else as_scale(scale, layout)),
@@ -39,13 +46,19 @@ def site_at(layout: Layout, solution: Any, bounds: LeafBounds | None, scale: Any
     )
 
 
+def preconditioner_at(layout: Layout, x: Vector, apply: Any, setup: Any) -> Operator | None:
+    """The user's, if there is one."""
+    state = () if setup is None else (setup(layout.unpack(x)),)
+    return apply and (lambda v: layout.pack(apply(*state, layout.unpack(v))))
+
+
 def weights_at(site: Site, multiply: Callable[[Vector], Vector]) -> Vector:
     """About 1/|Hᵢᵢ| for every variable, held or not, from a few random products."""
-    site = site._replace(box=None)
+    site = site._replace(geometry=site.geometry._replace(box=None))
 
     def sample(found: Krylov) -> tuple[Krylov]:
         product = multiply(found.probe(site))
-        return (found.surveyed(site, product.only(product.map(jnp.isfinite))),)
+        return (found.surveyed(site, site.face(product.only(product.map(jnp.isfinite)))),)
 
     (found,) = while_loop(lambda found: any_member(~found.has_units), sample, Krylov.new(site.x))
     return found.weights
@@ -56,11 +69,12 @@ def held(site: Site, weights: Vector) -> tuple[Vector, Vector]:
 
     A tolerance lets a variable stop just short of a bound. Its own Newton step then reaches it.
     """
-    assert site.box is not None
+    box = site.geometry.box
+    assert box is not None
 
     def holds(gap: Array, push: Array, weight: Array) -> Array:
         return (push >= 0) & (gap < jnp.inf) & (gap <= jnp.fmax(push * weight, 0))
 
-    fixed = site.box.has_room().map(jnp.logical_not)
-    at_lower = (site.x - site.box.lower).map(holds, site.g, weights).map(jnp.logical_or, fixed)
-    return at_lower, (site.box.upper - site.x).map(holds, -site.g, weights)
+    fixed = box.has_room().map(jnp.logical_not)
+    at_lower = (site.x - box.lower).map(holds, site.g, weights).map(jnp.logical_or, fixed)
+    return at_lower, (box.upper - site.x).map(holds, -site.g, weights)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ttcg_jax._core.descent.state import GOES_ON
+from ttcg_jax._core.descent.state import GOES_ON, SPENT
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
@@ -71,6 +71,7 @@ def _describe(solver: Solver) -> str:
         f"method {solver.method.name!r}, memory {solver.memory}, line search {search.name!r}"
         f"{' (accelerated)' if search.accelerate else ''} and preconditioner "
         f"{'a function' if solver.precondition else repr(kind)}"
+        f"{', on a manifold' if solver.geometry.manifold else ''}"
     )
 
 
@@ -162,6 +163,8 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
         and not entries.keys() >= stored.named({"measurement": saved.measurement}).keys()
     ):
         saved = saved._replace(measurement=saved.measurement.cleared())
+    if solver.setup is not None:
+        saved = _set_up_again(solver, saved)
     if checkpoint.version >= 3:
         return saved, True
     # Those formats could also stop within a restart or a check, which begins again.
@@ -169,5 +172,17 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
     return saved.with_scalars(ending=jnp.int32(GOES_ON)), was_searching
 
 
+def _set_up_again(solver: Solver, saved: State) -> State:
+    """A preconditioner's state is not stored. A descent or a measurement begins anew."""
+    assert solver.setup is not None
+    brief, ending = saved.brief, saved.descent.scalars.ending
+    saved = saved._replace(
+        brief=brief._replace(preconditioner=solver.setup(saved.descent.best.x)),
+        measurement=saved.measurement and saved.measurement.cleared(),
+    )
+    return saved.with_scalars(ending=jnp.where(ending == GOES_ON, SPENT, ending))
+
+
 def _less_its_best(state: State) -> State:
-    return state._replace(descent=state.descent._replace(best=None))  # type: ignore[arg-type]
+    descent = state.descent._replace(best=None)  # type: ignore[arg-type]
+    return state._replace(descent=descent, brief=state.brief._replace(preconditioner=None))

@@ -24,7 +24,8 @@ _TABLE: dict[type, str] = {
     State: "descent= brief= opening measurement",
     descents.Descent: "scalars= x g d best metric kept held shy",
     descents.Scalars: "origin best heading bracket trust held progress ending status nit nfev",
-    descents.Brief: "unit budget most_growth nhev start_value start_norm span=opening_outset_span",
+    descents.Brief: "unit budget most_growth nhev start_value start_norm span=opening_outset_span "
+    "preconditioner",
     descents.Origin: "value interpolated value_error gradient_error unevaluated",
     descents.Best: "value norm",
     descents.Evaluation: "x gradient extra",
@@ -48,8 +49,8 @@ _TABLE: dict[type, str] = {
     given.Given: "origin_image trial_image",
     pairs.Pairs: "base= memory",
     pairs.Memory: "directions changes steps inverse pushes stale",
-    dense.Dense: "factor origin_image trial_image way face",
-    dense.Face: "units is_apart",
+    dense.Dense: "factor origin_image trial_image way held=face",
+    dense.Held: "units is_apart",
 }
 _WORDS = {
     record: {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in fields.split()}

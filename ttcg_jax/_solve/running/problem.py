@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ttcg_jax._core.box import Box
 from ttcg_jax._core.curvature.products import Oracle
+from ttcg_jax._core.geometry import Box, Geometry, Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.solver import Limits, Solver
@@ -49,13 +49,13 @@ def prepare(
 ) -> Problem:
     """The solver and its first state. Call it under `jit`. `size` leaves out any padding."""
     layout = Layout.of(x0)
-    x = layout.pack(x0)
-    evaluate = trace(lambda x: objective.evaluate(layout, x), x)
+    x, manifold = layout.pack(x0), as_product(options.manifolds, layout)
+    evaluate = trace(lambda x: objective.evaluate(layout, x, manifold), x)
     cost, (_, _, shapes) = cost_of(evaluate.recording.jaxpr), evaluate.recording.shapes
     solver = make_solver(options, layout, shapes.value.dtype, bounds, scale, size, cost)
     product = None
     if not solver.has_tolerance:
-        product = objective.exact_product(layout, x)
+        product = objective.exact_product(layout, x, manifold)
         is_call = product is None or not evaluate.features.isdisjoint({*CALLBACKS, "debug_print"})
         solver = with_measuring(solver, cost, is_exact=product is not None, is_call=is_call)
     outputs = jax.tree.map(jnp.zeros_like, shapes)
@@ -105,13 +105,14 @@ def make_solver(
         memory=memory,
         learns_diagonal=isinstance(preconditioner, str) and preconditioner == "diagonal",
         precondition=_on_vectors(preconditioner, layout) if callable(preconditioner) else None,
+        setup=options.setup and (lambda x: options.setup(layout.unpack(x))),
         measuring=None,
         limits=Limits(max_iter=max_iter, max_evals=max_evals, max_products=max_products, **tests),
         has_tolerance=options.has_tolerance,
         layout=layout,
         size=jnp.asarray(layout.size if size is None else size).astype(dtype),
         eps=eps,
-        box=None if bounds is None else as_box(bounds, layout),
+        geometry=as_geometry(layout, bounds, options.manifolds),
         x_scale=None if scale is None else as_scale(scale, layout),
     )
 
@@ -119,6 +120,8 @@ def make_solver(
 def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool) -> Solver:
     """For a solve with no tolerance. One that has a gradient test needs no verdict."""
     size = None if solver.layout.is_spread and solver.memory != "full" else solver.layout.size
+    # A manifold has no axes to take the Hessian's columns along.
+    size = size if solver.geometry.manifold is None else None
     measuring = choices.measuring_for(size, solver.memory, cost, is_exact=is_exact, is_call=is_call)
     # A few products are no loss, and a small solve then takes the same steps under any cap.
     if measuring.at_start and solver.layout.size > choices.ALWAYS_FULL:
@@ -131,13 +134,20 @@ def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool)
     return dataclasses.replace(solver, measuring=measuring, method=method)
 
 
+def as_geometry(layout: Layout, bounds: LeafBounds | None, manifolds: Any) -> Geometry:
+    return Geometry(bounds and as_box(bounds, layout), as_product(manifolds, layout))
+
+
+def as_product(manifolds: Any, layout: Layout) -> Product | None:
+    return manifolds and Product(layout, manifolds)
+
+
 def as_box(bounds: LeafBounds, layout: Layout) -> Box:
     """Round each bound to its leaf's dtype."""
 
     def side(entries: list[Any]) -> Vector:
-        return layout.broadcast(
-            [jnp.asarray(e).astype(dtype) for e, dtype in zip(entries, layout.dtypes, strict=True)]
-        )
+        pairs = zip(entries, layout.dtypes, strict=True)
+        return layout.broadcast([jnp.asarray(e).astype(jnp.finfo(to).dtype) for e, to in pairs])
 
     return Box(side(bounds[0]), side(bounds[1]))
 
@@ -156,5 +166,6 @@ def _as_count(cap: Any) -> jax.Array:
     return jnp.minimum(jnp.asarray(cap), 2**31 - 128).astype(jnp.int32)
 
 
-def _on_vectors(function: Callable[[Any], Any], layout: Layout) -> Callable[[Vector], Vector]:
-    return lambda v: layout.pack(function(layout.unpack(v)))
+def _on_vectors(function: Callable[..., Any], layout: Layout) -> Callable[..., Vector]:
+    """Its last argument is like x. A setup's state may come before that."""
+    return lambda *given: layout.pack(function(*given[:-1], layout.unpack(given[-1])))

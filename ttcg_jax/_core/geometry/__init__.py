@@ -1,0 +1,57 @@
+"""Where x may be: in flat space, in a box, on a manifold, or some leaves in each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ttcg_jax._core.geometry.box import Box
+from ttcg_jax._core.geometry.product import Product
+from ttcg_jax._core.vector import Vector
+
+__all__ = ["Box", "Face", "Geometry", "Product"]
+
+
+class Face(NamedTuple):
+    """The linear space of the moves from a point. Calling it projects a vector onto that.
+
+    That is also how a vector is carried there from another point.
+    """
+
+    free: Vector | None = None  # the variables that no bound holds
+    to_tangent: Callable[[Vector], Vector] | None = None
+
+    def __call__(self, v: Vector) -> Vector:
+        return (v if self.to_tangent is None else self.to_tangent(v)).only(self.free)
+
+
+class Geometry(NamedTuple):
+    """Whatever it lacks adds nothing to a program."""
+
+    box: Box | None = None
+    manifold: Product | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        return self.box is None and self.manifold is None
+
+    def within(self, x: Vector) -> Vector:
+        return x if self.box is None else self.box.project(x)
+
+    def moved(self, x: Vector, v: Vector) -> Vector:
+        """The point that stands for x + v."""
+        return self.within(x + v if self.manifold is None else self.manifold.retract(x, v))
+
+    def tangent(self, x: Vector, free: Vector | None = None) -> Face:
+        manifold = self.manifold
+        return Face(free, None if manifold is None else lambda v: manifold.project(x, v))
+
+    def face(self, x: Vector, gradient: Vector) -> Face:
+        """The moves of the variables that the gradient does not press against a bound."""
+        return self.tangent(x, self.box and self.box.free(x, gradient))
+
+    def feasible(self, x: Vector, direction: Vector) -> Vector:
+        """As much of a direction as can be followed from x."""
+        return self.tangent(x, self.box and self.box.movable(x, direction))(direction)
+
+    def shared(self, sizes: Vector) -> Vector:
+        """Made equal within each curved part, so that as weights they commute with a projection."""
+        return sizes if self.manifold is None else self.manifold.shared(sizes)

@@ -1,0 +1,5 @@
+"""Curved sets of arrays, for `minimize(manifold=...)`."""
+
+from ttcg_jax._core.geometry.manifolds import Grassmann, Manifold, Sphere, Stiefel
+
+__all__ = ["Grassmann", "Manifold", "Sphere", "Stiefel"]

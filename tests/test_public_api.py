@@ -18,7 +18,7 @@ PUBLIC = {
         "minimize": """
             fun x0 args method line_search restart gtol max_iter max_evals has_aux jac bounds
             preconditioner history callback progress * gtol_l2 gtol_rel ftol xtol x_scale hess_inv
-            manifold
+            manifold errors_of
         """,
         "multistart": f"fun starts args * batched_args {BATCH}".replace("**", "batched_x0 **"),
         "sweep": f"fun x0 args method * grid batched_x0 batched_args sizes {BATCH}",

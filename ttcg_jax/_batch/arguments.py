@@ -15,7 +15,7 @@ from ttcg_jax._solve.arguments.objective import Given, as_array, check_objective
 from ttcg_jax._solve.arguments.options import check_options
 from ttcg_jax._solve.arguments.per_leaf import check_bounds, check_manifold, check_scale
 from ttcg_jax._solve.arguments.unknowns import Riders, parted
-from ttcg_jax._solve.derivatives.errors import check_request
+from ttcg_jax._solve.derivatives.errors import Wanted, check_wanted
 from ttcg_jax._solve.minimize import minimize
 from ttcg_jax._solve.results import history
 from ttcg_jax._solve.results.result import Result
@@ -32,7 +32,7 @@ class Request(NamedTuple):
     riders: Riders
     shared: Task  # without its objective
     members: Members
-    wants_errors: bool
+    wanted: Wanted
 
 
 def check_wishes(batch_size: Any, mesh: Any, progress: Any) -> Wishes:
@@ -89,13 +89,13 @@ def check_batch(
     manifolds = check_manifold(options.pop("manifold", None), one_start, bounds)
     if manifolds and sizes is not None:
         raise ValueError("Padded starts take no manifold. Solve each size in a call of its own.")
-    wants_errors = check_request(options.pop("hess_inv", False), one_start)
+    wanted = check_wanted(options.pop("hess_inv", False), options.pop("errors_of", None), one_start)
     rows = options.pop("history", False)
     checked = check_options(**options, can_set_up=True)._replace(manifolds=manifolds)
     watching = Watching(rows=history.count_rows(rows, checked))
     shared = Task(None, None if starts_name else x0, checked, bounds, scale, watching)  # type: ignore[arg-type]
     members = Members(x0 if starts_name else None, own_args, own_riders, sizes)
-    return Request(objective, riders, shared, members, wants_errors)
+    return Request(objective, riders, shared, members, wanted)
 
 
 def check_fits(request: Request, count: Any, wishes: Wishes) -> None:

@@ -23,6 +23,7 @@ from ttcg_jax._batch.members import (
     objective_of,
     options_of,
     reshaped,
+    wanted_of,
     with_padding,
 )
 from ttcg_jax._batch.schedule import Wishes
@@ -53,7 +54,7 @@ def solve_all(
     on_a_device = math.prod(shape) // (wishes.mesh.size if wishes.mesh else 1)
     starts = request.members.x0
     errors.check_request(
-        request.wants_errors,
+        request.wanted.inverse,
         request.shared.x0 if starts is None else jax.tree.map(_row, starts),
         on_a_device,
     )
@@ -64,10 +65,11 @@ def solve_all(
         width = schedule.choose(shared, members, math.prod(shape), wishes, is_cpu).width
         check_full_fits(layout.size, layout.dtype, width)
     with allowing_nans():
-        results = noting_rounding(_solved(shared, members, cells, shape, wishes), shared.objective)
-        if request.wants_errors:
+        results = _solved(shared._replace(wanted=None), members, cells, shape, wishes)
+        results = noting_rounding(results, shared.objective)
+        if request.wanted:
             arguments = shared, members, cells, results, Static(wishes)
-            results = errors.filled(results, errors.run_on(shared.objective, _errors, *arguments))
+            results = errors.filled(results, errors.run_on(_errors, *arguments))
     debug_numbers(results, functools.partial(_call_of, request))
 
     if tracers_in((shared, members, cells)):
@@ -129,7 +131,8 @@ def _captured(request: Request) -> tuple[Task, Members, Any]:
         shared, (x, objective) = shared._replace(x0=x0), traced_for(x0, members)
     own = jax.tree.map(_row, members).own
     options = capture_options(shared.options, x, request.given, request.riders, own, join=_join)
-    return shared._replace(objective=objective, options=options), members, x
+    wanted = request.wanted.captured(x, request.given, request.riders, own, join=_join)
+    return shared._replace(objective=objective, options=options, wanted=wanted), members, x
 
 
 def _solved(
@@ -177,9 +180,9 @@ def _errors(
 ) -> Any:
     def of_member(shared: Task, member: Members) -> Any:
         live = True if member.size is None else live_entries(member)
-        return errors.errors_at(
-            objective_of(shared, member), member.found, shared.bounds, shared.scale, live
-        )
+        objective, options = objective_of(shared, member), options_of(shared, member)
+        arguments = member.found, shared.bounds, shared.scale, wanted_of(shared, member), live
+        return errors.errors_at(objective, options, *arguments)
 
     at_once = wishes.value.batch_size or _ERRORS_AT_ONCE
     return _for_each(of_member, shared, members, cells, results, wishes.value.mesh, at_once)
@@ -190,7 +193,8 @@ def _differentiable(shared: Task, member: Members) -> Result:
     causes = Causes.of(
         objective_of(shared, member), options_of(shared, member), shared.bounds, inputs
     )
-    return with_padding(member, differentiable(member.found, causes))
+    result = with_padding(member, differentiable(member.found, causes))
+    return errors.with_its_derivative(result, wanted_of(shared, member))
 
 
 def _for_each(

@@ -29,6 +29,7 @@ class Task(NamedTuple):
     bounds: LeafBounds | None
     scale: list[Any] | None
     watching: Watching
+    wanted: Any = None  # the errors; the solve itself is not told
 
 
 class Members(NamedTuple):
@@ -99,6 +100,11 @@ def options_of(shared: Task, member: Members) -> Options:
     return options._replace(
         preconditioner=Partial(_masked, options.preconditioner, live_entries(member))
     )
+
+
+def wanted_of(shared: Task, member: Members) -> Any:
+    function = shared.wanted.function and Partial(with_last, shared.wanted.function, member.own)
+    return dataclasses.replace(shared.wanted, function=function)
 
 
 def objective_of(shared: Task, member: Members) -> Objective:

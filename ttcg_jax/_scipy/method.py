@@ -23,7 +23,7 @@ from ttcg_jax._solve.compiling.capture import capture_options
 from ttcg_jax._solve.compiling.programs import Static
 from ttcg_jax._solve.compiling.settings import chosen_precision, precise_products
 from ttcg_jax._solve.derivatives.errors import check_request
-from ttcg_jax._solve.results.uncertainty import Flaw
+from ttcg_jax._solve.results import report
 
 # SciPy's codes where they are not ours, and advice that fits its interface.
 _IN_SCIPYS_TERMS = {
@@ -185,7 +185,8 @@ def scipy_method(
         if wants_errors:
             errors = hessian.errors_at(best, setup, objective)
             extras |= {"hess_inv": errors.hess_inv, "stderr": errors.stderr}
-            message += Flaw(int(errors.flaw)).message
+            extras["undetermined"] = errors.undetermined
+            message += report.on_errors(errors.flaw, errors.undetermined, None)
     result = OptimizeResult(
         x=best.x,
         fun=best.value,

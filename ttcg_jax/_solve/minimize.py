@@ -68,6 +68,7 @@ def minimize(
     x_scale: Any = None,
     hess_inv: bool = False,
     manifold: Any = None,
+    errors_of: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Find a local minimum of a smooth function, in one compiled loop.
 
@@ -111,6 +112,7 @@ def minimize(
         hess_inv: Fill `Result.hess_inv` and `Result.stderr`, from the true Hessian at `Result.x`.
         manifold: One of `ttcg_jax.manifolds`, for each leaf of x0; or a pytree of them, in which a
             dict may leave out keys. `fun` is evaluated only there, and gradients are Riemannian.
+        errors_of: A real function of x. Fill `Result.errors`, by one linear solve for each output.
 
     Returns:
         The best point found, with a status. Numerical trouble gives a status, not an exception;
@@ -134,7 +136,7 @@ def minimize(
     x0, riders = parted(x0 if earlier is None else x0.x)
     bounds, scale = check_bounds(bounds, x0), check_scale(x_scale, x0)
     options = options._replace(manifolds=check_manifold(manifold, x0, bounds))
-    wants_errors = errors.check_request(hess_inv, x0)
+    wanted = errors.check_wanted(hess_inv, errors_of, x0)
     listener = _listen(callback, progress, options, earlier, riders)
     watching = Watching(
         ticket=listener and listener.ticket,
@@ -148,6 +150,7 @@ def minimize(
         x0 = manual_axes.varying(x0, axes)
         objective = capture(given, x0, riders)
     options = capture_options(options, x0, given, riders)
+    wanted = wanted.captured(x0, given, riders)
 
     arguments = objective, x0, options, bounds, scale, earlier, watching
     is_plain = legs.is_plain(arguments)
@@ -160,12 +163,14 @@ def minimize(
         result = noting_rounding(_with_listener(listener, solve), objective)
         if is_plain and options.manifolds and result.status == int(Status.NO_START_ON_MANIFOLD):
             raise ValueError(result.message)
-        if wants_errors:
-            result = errors.with_errors(result, objective, bounds, scale)
+        if wanted:
+            result = errors.with_errors(result, objective, options, bounds, scale, wanted)
     debug_numbers(result, lambda _: (given, riders))
 
     if not is_plain and (inputs := tracers_in(arguments)):
         result = differentiable(result, Causes.of(objective, options, bounds, inputs))
+    if tracers_in((wanted, result.x)):
+        result = errors.with_its_derivative(result, wanted)
     if result.history is not None and not _checks.is_traced(result.history.length):
         result = dataclasses.replace(result, history=trimmed(result.history))
     return dataclasses.replace(result, x=riders.onto(result.x)) if riders.leaves else result

@@ -44,11 +44,11 @@ def capture(given: Given, x: Any, riders: Riders, *own: Any, join: Join | None =
     """The objective as a traced function of `(x, *own)`."""
     if not own and not riders.leaves and (objective := _of_a_jitted(given, x)) is not None:
         return objective
-    function = _with_its_args(given, x, riders, own, join, checked_call)
+    function = traced_with_args(given, x, riders, own, join, checked_call)
     return _differentiable(function, given.jac is not False, x, own)
 
 
-def _with_its_args(
+def traced_with_args(
     given: Given, x: Any, riders: Riders, own: tuple[Any, ...], join: Join | None, call: Any
 ) -> Traced:
     """`call(given, x, riders)`, as a traced function of `(x, *own)`."""
@@ -251,7 +251,7 @@ def _traced_setup(
             fixed[i] if i in fixed else next(rest) for i in range(treedef.num_leaves)
         )
 
-    return _with_its_args(given, x, riders, own, join, arrays), filled
+    return traced_with_args(given, x, riders, own, join, arrays), filled
 
 
 def _traced_manifold(manifold: Manifold | None, leaf: Any) -> Manifold | None:

@@ -1,4 +1,4 @@
-"""The true Hessian at a solution, for `hess_inv=True`."""
+"""Error bars at a solution: what is asked for, and the true Hessian for `hess_inv=True`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,12 +12,18 @@ from jax import Array, lax
 from ttcg_jax._core.control import each
 from ttcg_jax._core.curvature import Site, products
 from ttcg_jax._core.layout import Layout
-from ttcg_jax._core.vector import flat, shaped
+from ttcg_jax._core.status import Status
+from ttcg_jax._core.vector import Vector, flat, shaped
+from ttcg_jax._solve.arguments.objective import Given
+from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
+from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.compiling.capture import traced_with_args
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
 from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product
 from ttcg_jax._solve.compiling.programs import compile_once, run_traced
-from ttcg_jax._solve.compiling.tracing import trace, without_derivatives
+from ttcg_jax._solve.compiling.tracing import is_function, trace, without_derivatives
+from ttcg_jax._solve.derivatives import outputs
 from ttcg_jax._solve.derivatives.site import held, site_at
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.results.uncertainty import Uncertainty, check_fits, invert
@@ -26,6 +32,46 @@ Gradient = Callable[[Array], Array]
 
 # Each column takes the memory of a gradient's intermediate values.
 _COLUMNS_AT_ONCE = 16
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Wanted:
+    """The errors that a user asks for."""
+
+    inverse: bool = dataclasses.field(default=False, metadata={"static": True})
+    function: Any = None  # of the solution
+
+    def __bool__(self) -> bool:
+        return self.inverse or self.function is not None
+
+    def captured(
+        self, x: Any, given: Given, riders: Riders, *own: Any, join: Any = None
+    ) -> "Wanted":
+        if self.function is None:
+            return self
+        given = given._replace(fun=self.function, args=(None,) * len(given.args))
+        return Wanted(self.inverse, traced_with_args(given, x, riders, own, join, _checked_outputs))
+
+
+def check_wanted(hess_inv: Any, errors_of: Any, x0: Any) -> Wanted:
+    if errors_of is not None and not callable(errors_of):
+        raise TypeError(
+            f"errors_of must be a function of x, such as lambda x: x[:5], but it is {errors_of!r}."
+        )
+    return Wanted(check_request(hess_inv, x0), errors_of)
+
+
+def _checked_outputs(given: Given, x: Any, riders: Riders) -> Any:
+    found = given.fun(riders.onto(x))
+    leaves = jax.tree.leaves(found)
+    is_real = (jnp.issubdtype(getattr(a, "dtype", type(a)), jnp.floating) for a in leaves)
+    if not all(is_real) or not any(map(np.size, leaves)):
+        raise TypeError(
+            f"errors_of must return real arrays, or a pytree of them, but it returned {found!r}. "
+            "For a complex number, return its real and imaginary parts, or its modulus."
+        )
+    return jax.tree.map(jnp.asarray, found)
 
 
 def check_request(hess_inv: Any, x0: Any, count: int = 1) -> bool:
@@ -40,8 +86,8 @@ def check_request(hess_inv: Any, x0: Any, count: int = 1) -> bool:
     leaves = jax.tree.leaves(x0)
     if any(leaf.dtype.kind == "c" for leaf in leaves):
         raise TypeError(
-            "hess_inv=True needs a real x0, since a complex number has two errors. Optimize its "
-            "real and imaginary parts as two real leaves."
+            "hess_inv=True needs a real x0, since a complex number has two errors. Ask for "
+            "real functions of it with errors_of, or optimize its two parts as real leaves."
         )
     widest = max((leaf.dtype for leaf in leaves), key=lambda dtype: dtype.itemsize)
     check_fits(sum(leaf.size for leaf in leaves), widest, count)
@@ -49,53 +95,97 @@ def check_request(hess_inv: Any, x0: Any, count: int = 1) -> bool:
 
 
 def with_errors(
-    result: Result, objective: Objective, bounds: LeafBounds | None, scale: Any
+    result: Result, objective: Objective, options: Options, bounds: Any, scale: Any, wanted: Wanted
 ) -> Result:
-    brief = dataclasses.replace(result, aux=None, history=None, _state=None)
-    return filled(result, run_on(objective, errors_at, objective, brief, bounds, scale))
+    bare = dataclasses.replace(result, aux=None, history=None, _state=None)
+    return filled(result, run_on(errors_at, objective, options, bare, bounds, scale, wanted))
 
 
-def run_on(objective: Objective, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, compiled, where it takes second derivatives of `objective`."""
-    if FOREIGN_RULE in objective.features:
+def run_on(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled, where it takes derivatives of the user's functions."""
+    functions = filter(is_function, jax.tree.leaves(arguments, is_function))
+    if any(FOREIGN_RULE in found.features for found in functions):
         return run_traced(without_derivatives(trace(lambda: function(*arguments))), is_final=True)
     return compile_once(function)(*without_derivatives(arguments))
 
 
-def filled(result: Result, errors: Uncertainty) -> Result:
-    return dataclasses.replace(
-        result, hess_inv=errors.hess_inv, stderr=errors.stderr, _hessian_flaw=errors.flaw
-    )
+def filled(result: Result, fields: dict[str, Any]) -> Result:
+    return dataclasses.replace(result, **fields)
+
+
+def with_its_derivative(result: Result, wanted: Wanted) -> Result:
+    """The function of the solution follows x, once that has a derivative."""
+    if result.errors is None:
+        return result
+    errors = dataclasses.replace(result.errors, value=wanted.function(result.x))
+    return dataclasses.replace(result, errors=errors)
 
 
 def errors_at(
-    objective: Objective, result: Result, bounds: LeafBounds | None, scale: Any, live: Any = True
+    objective: Objective,
+    options: Options,
+    result: Result,
+    bounds: LeafBounds | None,
+    scale: Any,
+    wanted: Wanted,
+    live: Any = True,
+) -> dict[str, Any]:
+    """The fields that hold the errors of one result. `live` masks out any padding."""
+    layout, fields = Layout.of(result.x, join=False), {}
+    site = site_at(layout, result, bounds, scale, options.manifolds)
+    # Far from a minimum, a curvature that changes is no sign of a valley.
+    is_near = result.success | (result.status == int(Status.UNVERIFIED))
+    if wanted.inverse:
+        found = _from_the_hessian(objective, layout, site, is_near, live)
+        fields = {
+            "hess_inv": found.hess_inv,
+            "stderr": layout.unpack(shaped(found.stderr, site.x)),
+            "undetermined": _as_flags(layout, shaped(found.undetermined, site.x)),
+            "_hessian_flaw": found.flaw,
+        }
+    if wanted.function is not None:
+        arguments = objective, options, layout, site, is_near
+        fields["errors"] = outputs.errors_of(wanted.function, *arguments)
+    return fields
+
+
+def _as_flags(layout: Layout, mask: Vector) -> Any:
+    return jax.tree.map(lambda leaf: leaf != 0, layout.unpack(mask))
+
+
+def _from_the_hessian(
+    objective: Objective, layout: Layout, site: Site, is_near: Array, live: Any
 ) -> Uncertainty:
-    """The errors of one result, with `stderr` like x. `live` masks out any padding."""
-    layout = Layout.of(result.x, join=False)
-    site = site_at(layout, result, bounds, scale)
-    x, (lower, upper) = flat(site.x), sides(site)
+    x, geometry = flat(site.x), site.geometry
 
     def gradient(x: Array) -> Array:
-        return flat(objective.evaluate(layout, shaped(x, site.x))[1])
+        return flat(objective.evaluate(layout, shaped(x, site.x), geometry.manifold)[1])
+
+    def tangent(matrix: Array, x: Array = x) -> Array:
+        face = geometry.tangent(shaped(x, site.x))
+        return jax.vmap(lambda column: flat(face(shaped(column, site.x))), 1, 1)(matrix)
+
+    def on_the_manifold(hessian: Array, x: Array) -> Array:
+        return hessian if geometry.manifold is None else tangent(tangent(hessian, x).T, x)
 
     # JAX may have no second derivative: a gradient may come from the host.
     product = traced_product(gradient, x) or traced_product(gradient, x, mode=in_reverse)
     hessian = _by_differences(gradient, site) if product is None else _columns(product, x)
-    free = free_at(site, hessian) & live
+    whole = hessian = on_the_manifold(hessian, x)
+    if geometry.manifold is not None:
+        # The normal directions get a like curvature, and are projected out of the inverse.
+        sizes = flat(geometry.shared(shaped(jnp.abs(jnp.diagonal(hessian)), site.x)))
+        filler = jnp.diag(jnp.where(sizes > 0, sizes, 1))
+        whole += filler - tangent(filler)
+    free = free_at(site, whole) & live
 
-    def curvature_nearby(inverse: Array, v: Array) -> Array:
-        assert product is not None
-        step = jnp.sum(inverse * jnp.where(free, flat(site.g), 0)[None, :], axis=1)
-        curvature = jnp.sum(v * jnp.where(free, product(jnp.clip(x - step, lower, upper), v), 0))
-        # Far from a minimum, a curvature that changes is no sign of a valley.
-        return jnp.where(result.success, curvature, jnp.nan)
+    def change_nearby(inverse: Array) -> Array:
+        step = -jnp.sum(inverse * jnp.where(free, flat(site.g), 0)[None, :], axis=1)
+        there = flat(geometry.moved(site.x, shaped(step, site.x)))
+        return jnp.where(is_near, on_the_manifold(_columns(product, there), there) - hessian, 0)
 
-    if product is None:
-        errors = invert(hessian, free, site.eps ** (2 / 3))
-    else:
-        errors = invert(hessian, free, site.eps, curvature_nearby)
-    return errors._replace(stderr=layout.unpack(shaped(errors.stderr, site.x)))
+    eps, nearby = (site.eps ** (2 / 3), None) if product is None else (site.eps, change_nearby)
+    return invert(whole, free, eps, nearby, None if geometry.manifold is None else tangent)
 
 
 def sides(site: Site) -> tuple[Array, ...]:

@@ -13,16 +13,17 @@ from jax import Array
 from ttcg_jax import _checks
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
-from ttcg_jax._core.status import Status, message_of
+from ttcg_jax._core.status import Status
+from ttcg_jax._solve.results import report
 from ttcg_jax._solve.results.checkpoint import Checkpoint
 from ttcg_jax._solve.results.history import History
 from ttcg_jax._solve.results.serialization import serializable
-from ttcg_jax._solve.results.uncertainty import Flaw
+from ttcg_jax._solve.results.uncertainty import Errors
 
 serializable(Checkpoint)
+serializable(Errors)
 serializable(History)
 
-_MOST_LINES, _LONGEST_VECTOR_SHOWN = 20, 8
 _SUCCESSES = (Status.CONVERGED, Status.CONVERGED_L2, Status.CONVERGED_RELATIVE)
 _FULL = -1
 
@@ -51,10 +52,14 @@ class Result:
             or more, as the units of f require.
         history: The `History`, if one was asked for.
         hess_inv: With `hess_inv=True`, the inverse of the Hessian at `x`, in the order of
-            `ravel_pytree(x0)`. The row and column of a variable held on a bound are NaN. So is the
-            whole, if the Hessian is singular or not positive: `message` then says so.
+            `ravel_pytree(x0)`. The row and column of a variable held on a bound, or
+            undetermined, are NaN. So is the whole if the Hessian is not positive.
         stderr: The square roots of that matrix's diagonal, as a pytree like x0. They are standard
             errors if `fun` is a negative log-likelihood.
+        undetermined: With `hess_inv=True`, booleans like x0: whether the objective leaves a
+            variable open, since it is redundant or its minimum lies at infinity.
+        errors: With `errors_of=g`, the `value`, `stderr` and `covariance` of g. The first two
+            are laid out as g's output is, and the last is in the order of `ravel_pytree(value)`.
     """
 
     x: Any
@@ -76,6 +81,8 @@ class Result:
     _memory: Array | None = None
     nhev: Any = None
     _has_rounded_products: Array | None = None
+    undetermined: Any = None
+    errors: Errors | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
@@ -106,66 +113,26 @@ class Result:
                 "A message cannot be read under jit or vmap. Use result.status there, or return "
                 "the result and read its message outside."
             )
-        codes = np.asarray(self.status)
-        is_rounded = self._has_rounded_products is not None
-        messages = np.array([message_of(Status(code), is_rounded) for code in codes.flat], object)
-        if self._hessian_flaw is not None:
-            messages += [Flaw(code).message for code in np.asarray(self._hessian_flaw).flat]
-        return messages.reshape(codes.shape)[()]
+        return report.messages(self)
+
+    def raise_if_failed(self) -> "Result":
+        """This result, if it is a success; for a batch, if every member is.
+
+        Raises:
+            RuntimeError: With the message of the failure, which says what to try.
+        """
+        messages, failed = np.asarray(self.message, object), ~np.asarray(self.success)
+        if failed.any():
+            first = tuple(np.argwhere(failed)[0].tolist())
+            name = Status(int(np.asarray(self.status)[first])).name
+            which = f"{failed.sum()} of {failed.size} solves failed. That at {list(first)}"
+            raise RuntimeError(
+                f"{which if first else 'The solve'} ended as {name}. {messages[first]}"
+            )
+        return self
 
     def __repr__(self) -> str:
-        rows = {name: getattr(self, name) for name in _SHOWN}
-        if isinstance(self.status, jax.Array | np.ndarray) and not _checks.is_traced(self.status):
-            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            if self.status.ndim:
-                tally = zip(codes, counts, strict=True)
-                rows["status"] = ", ".join(f"{n} {Status(code).name}" for code, n in tally)
-            else:
-                rows = {"message": self.message, **rows}
-                rows["status"] = f"{codes[0]} ({Status(codes[0]).name})"
-                if self.stderr is not None:
-                    rows |= _with_errors(self.x, self.stderr)
-        with np.printoptions(threshold=8, edgeitems=3, precision=6, linewidth=88):
-            lines = (f"{name:>9}: {_show(value)}" for name, value in rows.items())
-            return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
-
-
-_SHOWN = ("success", "status", "fun", "grad_norm", "nit", "nfev", "nhev", "x")
-
-
-def _show(value: Any) -> str:
-    """A pytree shows its short vectors by their values, and its other arrays by their shapes."""
-    if hasattr(value, "shape") or isinstance(value, str | None):
-        return str(value)
-    lines = [
-        f"{name}: {leaf if leaf.ndim < 2 and leaf.size <= _LONGEST_VECTOR_SHOWN else leaf.shape!s}"
-        for name, leaf in _named_numbers(value)
-    ]
-    hidden = len(lines) - _MOST_LINES
-    return "\n".join(lines if hidden <= 0 else [*lines[:_MOST_LINES], f"and {hidden} more"])
-
-
-def _named_numbers(tree: Any) -> list[tuple[str, Any]]:
-    return [
-        (jax.tree_util.keystr(path, simple=True, separator="."), leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        if isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-    ]
-
-
-def _with_errors(x: Any, stderr: Any) -> dict[str, Any]:
-    """The rows that show x and its errors: side by side, if there are few."""
-    if sum(leaf.size for leaf in jax.tree.leaves(stderr)) > _MOST_LINES:
-        return {"stderr": stderr}
-    table, fitted = [], dict(_named_numbers(x))
-    for name, error in _named_numbers(stderr):  # x may also hold numbers that were not fitted
-        leaf, error = jax.device_get((fitted[name], error))
-        for index in np.ndindex(leaf.shape):
-            label = name + (str(list(index)) if index else "")
-            table.append((label, f"{leaf[index]:.6g}", f"{error[index]:.3g}"))
-    labels, values = (max(len(row[column]) for row in table) for column in (0, 1))
-    gap = "  " if labels else ""
-    return {"x": "\n".join(f"{a:<{labels}}{gap}{b:>{values}} ± {c}" for a, b, c in table)}
+        return report.printed(self)
 
 
 def conclude(solver: Solver, state: State) -> Result:

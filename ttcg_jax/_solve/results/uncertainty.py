@@ -1,6 +1,8 @@
 """From a Hessian to its inverse and to standard errors, or to the reason why there are none."""
 
+import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,42 +12,70 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax import _checks
+from ttcg_jax._core.control import first_of
 
 # An eigenvalue below this many roundings of the largest is taken for zero.
 _ROUNDINGS = 8
 # The Hessian, its eigenvectors, their workspace and the inverse.
 _MATRICES_AT_ONCE = 5
+# Of a curvature, over Newton's step. On an exponential tail it is 0.63.
+_MOST_CHANGE = 0.5
+# What has more than this share of its variance from directions that are left open is undetermined.
+OPEN_SHARE = 0.05
+
+_times = functools.partial(jnp.matmul, precision="highest")
 
 
 class Flaw(enum.IntEnum):
-    """Why a Hessian has no inverse."""
+    """Why an error is NaN."""
 
     NONE = 0
     NOT_FINITE = 1
     NOT_POSITIVE = 2
     SINGULAR = 3
+    UNSOLVED = 4
 
-    @property
-    def message(self) -> str:
-        """What to add to a result's message."""
-        return f" hess_inv and stderr are NaN: the Hessian at x {_WHY[self]}" if self else ""
+    def message(self, names: str | None = None) -> str:
+        """What to add to a result's message, if it strikes these `names`, or else all."""
+        what = f"The errors of {names}" if names else "hess_inv and stderr"
+        return f" {what} are NaN: {_WHY[self]}" if self else ""
 
 
 _WHY = {
-    Flaw.NOT_FINITE: "is not finite. Check that fun has second derivatives there.",
+    Flaw.NOT_FINITE: "the Hessian at x is not finite. Check that second derivatives exist.",
     Flaw.NOT_POSITIVE: (
-        "is not positive definite, so x is no strict minimum. Solve further, or start elsewhere."
+        "the Hessian at x is not positive definite, so x is no strict minimum. Solve further, or "
+        "start elsewhere."
     ),
     Flaw.SINGULAR: (
-        "is singular to this precision, so some combination of the variables is not determined. "
-        "Remove a redundant one, add a penalty, or use float64."
+        "the Hessian at x is singular to this precision, or the minimum lies at infinity, so they "
+        "are not determined. Remove a redundant variable, add a penalty or a bound, or use float64."
     ),
+    Flaw.UNSOLVED: "their linear solves did not converge. Give a preconditioner, or use float64.",
 }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Errors:
+    """A function of the solution, with its errors if `fun` is a negative log-likelihood.
+
+    Attributes:
+        value: The function at `Result.x`.
+        stderr: Its standard errors, laid out as `value` is. `Result.message` explains any NaN.
+        covariance: A matrix, in the order of `ravel_pytree(value)`.
+    """
+
+    value: Any
+    stderr: Any
+    covariance: Array
+    _flaws: Any  # laid out as `value` is
 
 
 class Uncertainty(NamedTuple):
     hess_inv: Array
-    stderr: Array
+    stderr: Any
+    undetermined: Any
     flaw: Array
 
 
@@ -53,19 +83,22 @@ def invert(
     hessian: Array,
     free: Array,
     eps: float,
-    curvature_nearby: Callable[[Array, Array], Array] | None = None,
+    change_nearby: Callable[[Array], Array] | None = None,
+    tangent: Callable[[Array], Array] | None = None,
 ) -> Uncertainty:
-    """Invert the part of a Hessian that belongs to the `free` variables. The rest is NaN.
+    """Invert the part of a Hessian that belongs to the `free` variables that it determines.
 
     Args:
         hessian: As it was computed. Its asymmetry is taken as a measure of its errors.
         free: A mask of the variables.
         eps: The relative error of its entries.
-        curvature_nearby: `(inverse, v) -> vᵀHv` one Newton step on. On the floor of a curved valley
-            the least eigenvalue is only the solve's own error, which that step removes.
+        change_nearby: From the inverse, the Hessian's change over Newton's step. That is large only
+            where the curvature is the solve's own error: on the floor of a curved valley, or on the
+            way to infinity.
+        tangent: Projects each column of a matrix onto a manifold's tangent space.
     """
-    both = free[:, None] & free[None, :]
-    hessian = jnp.where(both, hessian, jnp.eye(free.size, dtype=hessian.dtype))
+    both, identity = free[:, None] & free[None, :], jnp.eye(free.size, dtype=hessian.dtype)
+    hessian = jnp.where(both, hessian, identity)
     is_finite = jnp.all(jnp.isfinite(hessian))
 
     # With a diagonal of ones, neither the verdict nor the accuracy depends on the variables' units.
@@ -74,31 +107,37 @@ def invert(
     scaled = jnp.where(is_finite, hessian * unit[:, None] * unit[None, :], 0)
     values, vectors = jnp.linalg.eigh(scaled)
     asymmetry = jnp.max(jnp.sum(jnp.abs(scaled - scaled.T), axis=0))
-    noise = jnp.maximum(_ROUNDINGS * eps * jnp.max(jnp.abs(values)), asymmetry)
+    noise = jnp.maximum(_ROUNDINGS * eps * jnp.maximum(jnp.max(jnp.abs(values)), 1), asymmetry)
 
-    least = values[0]
-    weighted = vectors / jnp.where(jnp.abs(values) > noise, values, 1)[None, :]
-    inverse = jnp.matmul(weighted, vectors.T, precision="highest")
-    stderr = unit * jnp.sqrt(jnp.abs(jnp.diagonal(inverse)))
-    inverse = inverse * unit[:, None] * unit[None, :]
-    inverse = jnp.where(both, (inverse + inverse.T) / 2, 0)
+    # Each column is a move of one standard deviation, independent of the others.
+    is_open, signs = jnp.abs(values) <= noise, jnp.sign(values)
+    axes = vectors * jax.lax.rsqrt(jnp.maximum(jnp.abs(values), noise))[None, :]
+    axes = jnp.where(free[:, None], unit[:, None] * axes, 0)
+    if change_nearby is not None:
+        known = jnp.where(is_open[None, :], 0, axes)
+        change = jnp.where(both, change_nearby(_times(known * signs[None, :], known.T)), 0)
+        change = _times(known.T, _times(jnp.where(jnp.isfinite(change), change, 0), known))
+        shares, turn = jnp.linalg.eigh(change + jnp.where(is_open[None, :], identity, 0))
+        axes, signs = _times(axes, turn), jnp.sum(signs[:, None] * turn * turn, axis=0)
+        is_open = jnp.abs(shares) > _MOST_CHANGE
 
-    is_singular = jnp.abs(least) <= noise
-    if curvature_nearby is not None:
-        weakest = jnp.where(free, unit * vectors[:, 0], 0)
-        change = jnp.abs(curvature_nearby(inverse, weakest) - least)
-        # A held variable's own eigenvalue is 1, and says nothing.
-        is_free = jnp.sum(jnp.where(free, vectors[:, 0] ** 2, 0)) > 1 - eps**0.5
-        is_singular |= is_free & (change > jnp.abs(least) / 2)
-    flaw = jnp.select(
-        [~is_finite, is_singular, least < 0],
-        [jnp.int32(Flaw.NOT_FINITE), jnp.int32(Flaw.SINGULAR), jnp.int32(Flaw.NOT_POSITIVE)],
-        jnp.int32(Flaw.NONE),
+    axes = axes if tangent is None else tangent(axes)
+    known = jnp.where(is_open[None, :], 0, axes)
+    variance, unknown = (jnp.sum((a / unit[:, None]) ** 2, axis=1) for a in (known, axes - known))
+    is_concave = jnp.any(~is_open & (signs < 0))
+    undetermined = is_finite & ~is_concave & free & (unknown > OPEN_SHARE * variance)
+    flaw = first_of(
+        (~is_finite, Flaw.NOT_FINITE),
+        (is_concave, Flaw.NOT_POSITIVE),
+        (undetermined.any(), Flaw.SINGULAR),
+        otherwise=int(Flaw.NONE),
     )
-    is_sound = flaw == jnp.int32(Flaw.NONE)
+    is_sound = is_finite & ~is_concave & free & ~undetermined
+    inverse = _times(known, known.T)
     return Uncertainty(
-        jnp.where(is_sound & both, inverse, jnp.nan),
-        jnp.where(is_sound & free, stderr, jnp.nan),
+        jnp.where(is_sound[:, None] & is_sound[None, :], (inverse + inverse.T) / 2, jnp.nan),
+        jnp.where(is_sound, unit * jnp.sqrt(variance), jnp.nan),
+        undetermined,
         flaw,
     )
 
@@ -110,6 +149,6 @@ def check_fits(size: Any, dtype: Any, count: Any = 1) -> None:
         matrices = "a matrix" if count == 1 else f"{count} matrices"
         raise ValueError(
             f"hess_inv=True needs {needed / 1e9:.3g} GB to invert {matrices} of {size} × {size}, "
-            f"and the device has {available / 1e9:.3g} GB. Leave it out. For the error of one "
-            "variable, solve H·v = eᵢ with jax.scipy.sparse.linalg.cg and Hessian-vector products."
+            f"and the device has {available / 1e9:.3g} GB. Leave it out. For the errors of a "
+            "few numbers, give errors_of, such as lambda x: x[:5]."
         )

@@ -48,7 +48,7 @@ def check_earlier(result: Result) -> Result:
             "This result was made by a newer ttcg-jax. Upgrade, or start afresh from result.x."
         )
     unread: dict[str, Any] = dict.fromkeys(
-        ["x", "aux", "history", "hess_inv", "stderr", "_hessian_flaw"]
+        ["x", "aux", "history", "hess_inv", "stderr", "_hessian_flaw", "undetermined", "errors"]
     )
     return dataclasses.replace(result, **unread)
 

@@ -1,0 +1,127 @@
+"""A result in words: its message, and its table."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ttcg_jax import _checks
+from ttcg_jax._core.status import Status, message_of
+from ttcg_jax._solve.results.uncertainty import Flaw
+
+_MOST_LINES, _LONGEST_VECTOR_SHOWN, _MOST_NAMED = 20, 8, 8
+_SHOWN = ("success", "status", "fun", "grad_norm", "nit", "nfev", "nhev", "x")
+_BY_CURVATURE = "Converged: the measured curvature shows no way down, and little left to gain."
+
+
+def messages(result: Any) -> Any:
+    codes = np.asarray(result.status)
+    is_rounded = result._has_rounded_products is not None
+    texts = np.array([message_of(Status(code), is_rounded) for code in codes.flat], object)
+    if result._state is not None:
+        passed = _BY_CURVATURE if result._state.verifies else "Converged: max|g| is within gtol."
+        texts[codes.ravel() == Status.CONVERGED] = passed
+    flaws = jax.device_get((result._hessian_flaw, result.undetermined))
+    of_outputs = result.errors and jax.device_get(result.errors._flaws)
+    if flaws[0] is not None or of_outputs is not None:
+        texts += [on_errors(*_at(at, (*flaws, of_outputs))) for at in np.ndindex(codes.shape)]
+    return texts.reshape(codes.shape)[()]
+
+
+def _at(member: tuple[int, ...], tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[member], tree)
+
+
+def on_errors(flaw: Any, undetermined: Any, of_outputs: Any) -> str:
+    text = "" if flaw is None else Flaw(int(flaw)).message(_names(undetermined, True, "x"))
+    struck = ((kind, _names(of_outputs, int(kind), "errors.value")) for kind in Flaw)
+    return text + "".join(kind.message(names) for kind, names in struck if names)
+
+
+def _names(tree: Any, mark: Any, whole: str) -> str:
+    """Those of the entries that equal `mark`, by their keys."""
+    names, count = [], 0
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        places, name = np.argwhere(leaf == mark), _name(path) or whole
+        count += len(places)
+        names += [name + _index(place) for place in places[:_MOST_NAMED]]
+    return ", ".join(names[:_MOST_NAMED]) + f" and {count - _MOST_NAMED} more" * (
+        count > _MOST_NAMED
+    )
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _index(place: Any) -> str:
+    return str([int(i) for i in place]) if len(place) else ""
+
+
+def printed(result: Any) -> str:
+    rows, status = {name: getattr(result, name) for name in _SHOWN}, result.status
+    if isinstance(status, jax.Array | np.ndarray) and not _checks.is_traced(status):
+        codes, counts = np.unique(np.asarray(status), return_counts=True)
+        if status.ndim:
+            tally = zip(codes, counts, strict=True)
+            rows["status"] = ", ".join(f"{n} {Status(code).name}" for code, n in tally)
+        else:
+            rows = {"message": result.message, **rows}
+            rows["status"] = f"{codes[0]} ({Status(codes[0]).name})"
+            rows |= _with_errors(result)
+    with np.printoptions(threshold=8, edgeitems=3, precision=6, linewidth=88):
+        lines = (f"{name:>9}: {_show(value)}" for name, value in rows.items())
+        return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
+
+
+def _show(value: Any) -> str:
+    """A pytree shows its short vectors by their values, and its other arrays by their shapes."""
+    if hasattr(value, "shape") or isinstance(value, str | None):
+        return str(value)
+    lines = [
+        f"{name}: {leaf if leaf.ndim < 2 and leaf.size <= _LONGEST_VECTOR_SHOWN else leaf.shape!s}"
+        for name, leaf in _by_name(value).items()
+        if jnp.issubdtype(leaf.dtype, jnp.inexact)
+    ]
+    hidden = len(lines) - _MOST_LINES
+    return "\n".join(lines if hidden <= 0 else [*lines[:_MOST_LINES], f"and {hidden} more"])
+
+
+def _by_name(tree: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {_name(path): leaf for path, leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)}
+
+
+def _with_errors(result: Any) -> dict[str, str]:
+    rows = {}
+    if result.stderr is not None:
+        # Before `undetermined` was kept, a flaw struck every variable.
+        sound = (Flaw.NONE,) if result.undetermined is None else (Flaw.NONE, Flaw.SINGULAR)
+        otherwise = "on a bound" if int(result._hessian_flaw) in sound else "unknown"
+        rows["x"] = _table(result.x, result.stderr, result.undetermined, otherwise)
+    if (errors := result.errors) is not None:
+        is_open = jax.tree.map(lambda flaw: np.asarray(flaw) == int(Flaw.SINGULAR), errors._flaws)
+        rows["errors"] = _table(errors.value, errors.stderr, is_open, "unknown")
+    return rows
+
+
+def _table(values: Any, errors: Any, undetermined: Any, otherwise: str) -> str:
+    """Each name with its value and its error, or with the reason why it has none."""
+    fitted, is_open = _by_name(values), _by_name(jax.tree.map(np.asarray, undetermined))
+
+    def entries() -> Iterator[tuple[str, str, str]]:
+        for name, error in _by_name(errors).items():  # x may also hold numbers that were not fitted
+            leaf, error = jax.device_get((fitted[name], error))
+            for place in itertools.islice(np.ndindex(leaf.shape), _MOST_LINES):
+                why = "undetermined" if name in is_open and is_open[name][place] else otherwise
+                last = f"  {why}" if np.isnan(error[place]) else f"± {error[place]:.3g}"
+                yield name + _index(place), f"{leaf[place]:.6g}", last
+
+    table = list(itertools.islice(entries(), _MOST_LINES))
+    labels, numbers = (max(len(row[column]) for row in table) for column in (0, 1))
+    lines = [f"{a:<{labels}}{'  ' if labels else ''}{b:>{numbers}} {c}" for a, b, c in table]
+    hidden = sum(leaf.size for leaf in jax.tree.leaves(errors)) - len(table)
+    return "\n".join([*lines, f"and {hidden} more"] if hidden else lines)

@@ -42,7 +42,13 @@ ROUNDED_PRODUCTS = (
     "which is the likely cause there: unset jax_default_matmul_precision, and any precision= of an "
     "operation. Otherwise: "
 )
-_FROM_NOISE = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT, Status.MAX_EVALS, Status.PLATEAU)
+_FROM_NOISE = (
+    Status.LINE_SEARCH_FAILED,
+    Status.PRECISION_LIMIT,
+    Status.MAX_EVALS,
+    Status.PLATEAU,
+    Status.UNVERIFIED,
+)
 _CONTINUE = "or pass this result as x0 to continue."
 _MESSAGES = {
     Status.CONVERGED: (

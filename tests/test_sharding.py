@@ -15,6 +15,7 @@ from fresh_python import ROOT, run_python
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ttcg_jax import methods, minimize, multistart, sweep
+from ttcg_jax.manifolds import Grassmann, Sphere, Stiefel
 
 pytestmark = pytest.mark.thorough
 
@@ -202,6 +203,19 @@ def placed_batches():
     return seen
 
 
+def on_manifolds():
+    """Rows are split for a frame and a sphere, and the batch axis for a stack of frames."""
+    mesh, weights = jax.make_mesh((DEVICES,), ("i",)), np.arange(16.0)[:, None] + np.arange(2)
+    shapes = {"frame": (16, 2), "sphere": (16, 2), "frames": (DEVICES, 16, 2)}
+    start = {name: RANDOM.normal(size=shape) for name, shape in shapes.items()}
+    start = jax.device_put(start, NamedSharding(mesh, PartitionSpec("i")))
+    kinds = {"frame": Grassmann(), "sphere": Sphere(), "frames": Stiefel()}
+    res = minimize(
+        lambda p: sum(jnp.sum(weights * u**2) for u in p.values()), start, manifold=kinds
+    )
+    return [bool(res.success), float(res.fun), any(u.is_fully_replicated for u in res.x.values())]
+
+
 def types_seen_by_a_callback():
     """On several devices it runs on a thread that has the global mode, here 32 bits."""
     jax.config.update("jax_enable_x64", False)
@@ -282,6 +296,10 @@ def test_a_batch_takes_its_data_and_starts_wherever_they_are():
     seen = on_several_devices("placed_batches")
     assert {name: found for name, found in seen.items() if found["error"] > 1e-6} == {}
     assert all(seen[f"{kind}: {name}"]["is_split"] for kind in KINDS for name in list(PLACINGS)[:4])
+
+
+def test_manifolds_stay_sharded():
+    assert on_several_devices("on_manifolds") == [True, pytest.approx(2 + 2 * DEVICES), False]
 
 
 def test_a_callback_gets_float64_in_a_block_that_enables_it():

@@ -108,7 +108,7 @@ def direction(
     """The metric, the direction and the kept pair after a turn."""
     metric, d = metric.turn(solver, pair, turn)
     if kept is not None:
-        d = select(turn.restarts, d, d + turn.terms[3] * pair.face(kept[0]))
+        d = select(turn.restarts, d, d + turn.terms[3] * kept[0].only(pair.face.free))
         kept = select(turn.is_made & turn.renews, (pair.d, pair.y), kept)
     return metric, d, kept
 

@@ -94,14 +94,12 @@ def read(
         sums["length"] = stationarity * stationarity
     if limits.xtol is not None:
         sizes["stride"] = solver.layout.moduli(chord)
-    if not geometry.is_flat:
-        sums["origin_slope"] = descent.g * descent.d
     shy = descent.shy
     if box is not None:
         edges = box.touches(x).map(lambda on, g, shy: on & ~jnp.isfinite(g) & ~shy, g, shy)
         edges = edges.map(jnp.logical_and, jnp.isfinite(value) & now.is_active)
         shy, d = shy.map(jnp.logical_or, edges), descent.d
-        sums |= {"slope": g * d.only(box.movable(x, d))}
+        sums |= {"slope": g * d.only(box.movable(x, d)), "origin_slope": descent.g * d}
         sums |= {"first": descent.g * chord, "last": g * chord}
         sizes |= {"bend": abs(chord - d), "edge": (x.zeros() + 1).only(edges)}
         sizes["norm"] = solver.layout.moduli(box.projected_gradient(x, g * brief.per_unit))
@@ -141,7 +139,7 @@ def product_terms(
     if not is_lean or method._secant:
         terms |= {"dy": d * y, **view.further_terms}
     if kept is not None:
-        dk, yk = (pair.face(v) for v in kept)
+        dk, yk = (v.only(pair.face.free) for v in kept)
         terms |= {"g_yk": view.steepest * yk, "y_yk": view.change * yk, "dk_yk": dk * yk}
         terms |= {"g_dk": g * dk, "y_dk": y * dk, "d_dk": d * dk, "dk_dk": dk * dk}
     return terms

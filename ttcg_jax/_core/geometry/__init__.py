@@ -13,7 +13,7 @@ __all__ = ["Box", "Face", "Geometry", "Product"]
 class Face(NamedTuple):
     """The linear space of the moves from a point. Calling it projects a vector onto that.
 
-    That is also how a vector is carried there from another point.
+    That is also how a direction is carried there from another point.
     """
 
     free: Vector | None = None  # the variables that no bound holds

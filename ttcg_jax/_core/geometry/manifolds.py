@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ttcg_jax._core.vector import zeros_like
+
 _times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
@@ -120,7 +122,7 @@ class Stiefel(Manifold):
 
     def project(self, x: Array, v: Array) -> Array:  # type: ignore[override]
         """The part of v that is tangent at x."""
-        inner = _times(_adjoint(x), v)
+        inner = _gram(x, v)
         return v - _times(x, (inner + _adjoint(inner)) / 2)
 
     def retract(self, x: Array, v: Array) -> Array:  # type: ignore[override]
@@ -153,7 +155,7 @@ class Grassmann(Stiefel):
 
     def project(self, x: Array, v: Array) -> Array:  # type: ignore[override]
         """The part of v that changes the span of x."""
-        return v - _times(x, _times(_adjoint(x), v))
+        return v - _times(x, _gram(x, v))
 
 
 def _inner(u: Array, v: Array, axis: Any) -> Array:
@@ -176,10 +178,17 @@ def _adjoint(x: Array) -> Array:
     return jnp.conj(x).mT
 
 
+def _gram(x: Array, v: Array) -> Array:
+    """xᴴv. On an explicit mesh, a sum over split rows must be told where to go."""
+    sharding = jax.typeof(x).sharding
+    whole = sharding.update(spec=jax.P(*sharding.spec[:-2])) if any(sharding.spec) else None
+    return _times(_adjoint(x), v, out_sharding=whole)
+
+
 def _orthonormalised(x: Array, shift: float = 0) -> tuple[Array, Array]:
     """Q and R's diagonal, by Cholesky's factor. It needs only products over the long axis."""
-    gram = _times(_adjoint(x), x)
-    identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), gram.shape)
+    gram = _gram(x, x)
+    identity = zeros_like(gram) + jnp.eye(x.shape[-1], dtype=x.dtype)[(None,) * (x.ndim - 2)]
     lower = jnp.linalg.cholesky(gram + shift * identity)
     inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     return _times(x, _adjoint(inverse)), jnp.real(jnp.diagonal(lower, axis1=-2, axis2=-1))

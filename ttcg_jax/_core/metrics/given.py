@@ -25,7 +25,7 @@ class Given(NamedTuple):
     def apply(self, solver: Solver, v: Vector, face: Face) -> Vector:
         assert solver.precondition is not None
         # A preconditioner that iterates might never return from a NaN.
-        return face(solver.precondition(v.only(v.map(jnp.isfinite))))
+        return face(solver.precondition(face._replace(free=None)(v.only(v.map(jnp.isfinite)))))
 
     def diagonal(self, solver: Solver, like: Vector) -> Vector:
         return like.zeros() + 1

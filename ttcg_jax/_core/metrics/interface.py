@@ -21,7 +21,12 @@ class Pair(NamedTuple):
     face: Face = Face()
 
     def on(self, face: Face) -> "Pair":
-        return Pair(self.x, face(self.g), face(self.previous_g), face(self.y), face(self.d), face)
+        """On a manifold only what is made of it is projected, which spares four vectors.
+
+        g is tangent, so the normal parts of the others hardly show in any product.
+        """
+        g, previous_g, y, d = (v.only(face.free) for v in (self.g, self.previous_g, self.y, self.d))
+        return Pair(self.x, g, previous_g, y, d, face)
 
 
 class Cue(NamedTuple):

@@ -126,6 +126,7 @@ def test_bad_bounds_are_refused(x0, bounds, error, message):
         minimize(chain, x0, bounds=bounds)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("bounds", "expected"),
     [

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import ttcg_jax
 
+pytestmark = pytest.mark.thorough
+
 QUICK = {"method": "prp", "gtol": 1e-8}
 
 
@@ -31,9 +33,9 @@ def solve_each(edges, fun=roots):
     [
         lambda: solve(4.0),
         lambda: solve_each(np.array([1.0, 4.0])),
-        pytest.param(lambda: solve(4.0, jax.jit(roots)), marks=pytest.mark.thorough),
-        pytest.param(lambda: jax.jit(solve)(4.0), marks=pytest.mark.thorough),
-        pytest.param(lambda: jax.vmap(solve)(np.array([1.0, 4.0])), marks=pytest.mark.thorough),
+        lambda: solve(4.0, jax.jit(roots)),
+        lambda: jax.jit(solve)(4.0),
+        lambda: jax.vmap(solve)(np.array([1.0, 4.0])),
     ],
 )
 def test_debug_nans_names_the_objectives_operation(call):
@@ -48,7 +50,6 @@ def test_a_healthy_solve_and_batch_run_under_each_switch(switch):
         assert_allclose(solve_each(np.ones(2)).x, 2, rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_the_other_entry_points_run_with_jit_disabled():
     def loss(x):
         return roots(x, -1.0)

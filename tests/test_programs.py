@@ -146,6 +146,7 @@ def by_a_tangent_solve(centre):
     return fun
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("make", [by_a_partial_of_jvp, by_a_tangent_solve])
 def test_a_rule_within_a_function_of_jaxs_is_never_stale(make):
     for fun in map(make, (1.0, 2.0)):
@@ -161,6 +162,7 @@ def test_the_rules_of_jaxs_common_functions_cost_no_further_trace():
     assert is_foreign(with_custom_jvp(lambda: ZERO))
 
 
+@pytest.mark.thorough
 def test_a_jitted_objective_with_a_static_argument_and_a_traced_closure():
     def solution(centre):
         fun = jax.jit(lambda x, power: jnp.sum((x - centre) ** power), static_argnums=1)

@@ -34,6 +34,7 @@ nav:
   - Using it:
       - recipes.md
       - solving.md
+      - constraints.md
       - guarantees.md
       - derivatives.md
       - batches.md

@@ -18,7 +18,7 @@ PUBLIC = {
         "minimize": """
             fun x0 args method line_search restart gtol max_iter max_evals has_aux jac bounds
             preconditioner history callback progress * gtol_l2 gtol_rel ftol xtol x_scale hess_inv
-            manifold errors_of
+            manifold errors_of constraints
         """,
         "multistart": f"fun starts args * batched_args {BATCH}".replace("**", "batched_x0 **"),
         "sweep": f"fun x0 args method * grid batched_x0 batched_args sizes {BATCH}",
@@ -39,7 +39,7 @@ PUBLIC = {
             methods problems sizes * line_search restart gtol gtol_l2 max_iter max_evals dtype
             share progress grid
         """,
-        **dict.fromkeys(["Result", "Status", "History", "Iterate", "Preconditioner"]),
+        **dict.fromkeys(["Result", "Status", "History", "Iterate", "Preconditioner", "Constraint"]),
         **dict.fromkeys(["SweepResult", "BatchResult", "Comparison"]),
         **dict.fromkeys(["methods", "line_searches", "restarts", "problems", "manifolds"]),
     },

@@ -282,7 +282,7 @@ def test_what_goes_unused_warns():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"constraints": {"type": "eq", "fun": sum}}, "SLSQP"),
+        ({"constraints": {"type": "equal", "fun": sum}}, '"eq" or "ineq"'),
         ({"bounds": [(0, 1), (0, 1)]}, "3 pairs"),
         ({"bounds": [(1, 0)] * 3}, "crossed"),
         ({"options": {"norm": 1}}, "2 or inf"),

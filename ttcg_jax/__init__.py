@@ -9,6 +9,7 @@ from ttcg_jax._core.status import Status
 from ttcg_jax._numpyro import numpyro_optimizer
 from ttcg_jax._scipy import scipy_method
 from ttcg_jax._solve.arguments.preconditioner import Preconditioner
+from ttcg_jax._solve.constraints.forms import Constraint
 from ttcg_jax._solve.minimize import minimize
 from ttcg_jax._solve.results.history import History
 from ttcg_jax._solve.results.result import Result
@@ -27,6 +28,7 @@ _moved.keep_old_names()
 __all__ = [
     "BatchResult",
     "Comparison",
+    "Constraint",
     "History",
     "Iterate",
     "Preconditioner",

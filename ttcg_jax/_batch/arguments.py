@@ -33,6 +33,7 @@ class Request(NamedTuple):
     shared: Task  # without its objective
     members: Members
     wanted: Wanted
+    constraints: Any
 
 
 def check_wishes(batch_size: Any, mesh: Any, progress: Any) -> Wishes:
@@ -90,12 +91,15 @@ def check_batch(
     if manifolds and sizes is not None:
         raise ValueError("Padded starts take no manifold. Solve each size in a call of its own.")
     wanted = check_wanted(options.pop("hess_inv", False), options.pop("errors_of", None), one_start)
+    constraints = options.pop("constraints", None)
+    if constraints is not None and sizes is not None:
+        raise ValueError("Padded starts take no constraints. Solve each size in a call of its own.")
     rows = options.pop("history", False)
     checked = check_options(**options, can_set_up=True)._replace(manifolds=manifolds)
     watching = Watching(rows=history.count_rows(rows, checked))
     shared = Task(None, None if starts_name else x0, checked, bounds, scale, watching)  # type: ignore[arg-type]
     members = Members(x0 if starts_name else None, own_args, own_riders, sizes)
-    return Request(objective, riders, shared, members, wanted)
+    return Request(objective, riders, shared, members, wanted, constraints)
 
 
 def check_fits(request: Request, count: Any, wishes: Wishes) -> None:

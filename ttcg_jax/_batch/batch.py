@@ -35,8 +35,10 @@ from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_
 from ttcg_jax._solve.compiling.programs import Static, allowing_transfers, compile_once
 from ttcg_jax._solve.compiling.settings import allowing_nans
 from ttcg_jax._solve.compiling.tracing import tracers_in
+from ttcg_jax._solve.constraints import derivatives
+from ttcg_jax._solve.constraints.errors import errors_at
+from ttcg_jax._solve.constraints.stack import capture_constraints
 from ttcg_jax._solve.derivatives import errors
-from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
 from ttcg_jax._solve.diagnosis import debug_numbers, noting_rounding
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.choices import ALWAYS_FULL, check_full_fits, pairs_for
@@ -131,6 +133,10 @@ def _captured(request: Request) -> tuple[Task, Members, Any]:
         shared, (x, objective) = shared._replace(x0=x0), traced_for(x0, members)
     own = jax.tree.map(_row, members).own
     options = capture_options(shared.options, x, request.given, request.riders, own, join=_join)
+    constraints = capture_constraints(
+        request.constraints, request.given, x, request.riders, own, join=_join
+    )
+    options = options._replace(constraints=constraints)
     wanted = request.wanted.captured(x, request.given, request.riders, own, join=_join)
     return shared._replace(objective=objective, options=options, wanted=wanted), members, x
 
@@ -182,7 +188,7 @@ def _errors(
         live = True if member.size is None else live_entries(member)
         objective, options = objective_of(shared, member), options_of(shared, member)
         arguments = member.found, shared.bounds, shared.scale, wanted_of(shared, member), live
-        return errors.errors_at(objective, options, *arguments)
+        return errors_at(objective, options, *arguments)
 
     at_once = wishes.value.batch_size or _ERRORS_AT_ONCE
     return _for_each(of_member, shared, members, cells, results, wishes.value.mesh, at_once)
@@ -190,10 +196,8 @@ def _errors(
 
 def _differentiable(shared: Task, member: Members) -> Result:
     inputs = tracers_in((shared, member._replace(found=None)))
-    causes = Causes.of(
-        objective_of(shared, member), options_of(shared, member), shared.bounds, inputs
-    )
-    result = with_padding(member, differentiable(member.found, causes))
+    problem = objective_of(shared, member), options_of(shared, member), shared.bounds
+    result = with_padding(member, derivatives.differentiable(member.found, *problem, inputs))
     return errors.with_its_derivative(result, wanted_of(shared, member))
 
 

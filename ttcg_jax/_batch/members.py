@@ -15,6 +15,7 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.objective import Objective, with_last
 from ttcg_jax._solve.compiling.settings import is_split
+from ttcg_jax._solve.constraints.solve import watched_solve
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.problem import prepare
 from ttcg_jax._solve.running.watch import Watched, Watching
@@ -85,6 +86,9 @@ def solve_of(shared: Task, member: Members) -> Watched:
     if size is not None:
         x0 = jnp.where(live_entries(member), x0, 0)
         size = size * 2 if jnp.iscomplexobj(x0) else size
+    if options.constraints is not None:
+        objective = objective_of(shared, member)
+        return watched_solve(objective, x0, options, shared.bounds, shared.scale, shared.watching)
     problem = prepare(objective_of(shared, member), x0, options, shared.bounds, shared.scale, size)
     return Watched(problem, shared.watching)
 
@@ -93,6 +97,8 @@ def options_of(shared: Task, member: Members) -> Options:
     options = shared.options._replace(
         method=with_numbers(shared.options.method, member.numbers or {})
     )
+    if options.constraints is not None:
+        options = options._replace(constraints=options.constraints.given(member.own))
     if options.setup is not None:
         options = options._replace(setup=Partial(with_last, options.setup, member.own))
     if member.size is None or not callable(options.preconditioner):

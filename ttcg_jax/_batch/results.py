@@ -42,8 +42,15 @@ class BatchResult:
 
     @property
     def best_index(self) -> Array:
-        """The first member with the lowest finite value, or 0 if no value is finite."""
-        return _lowest(self.results.fun)
+        """The first member with the lowest finite value, or 0 if no value is finite.
+
+        With constraints, only successes compete; and if there is none, the least violation wins.
+        """
+        results = self.results
+        if results.violation is None:
+            return _lowest(results.fun)
+        of_successes = jnp.where(results.success, results.fun, jnp.inf)
+        return _lowest(jnp.where(results.success.any(), of_successes, results.violation))
 
     @property
     def best(self) -> Result:

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     SMALL_X_CHANGE = 13
     PLATEAU = 14
     UNVERIFIED = 15
+    INFEASIBLE = 16
     NO_START_ON_MANIFOLD = 17
 
     @property
@@ -99,6 +100,10 @@ _MESSAGES = {
         "The descent found no more to gain, but the check of its curvature was cut short. So x may "
         "be a saddle, or on the slope of a long valley. Pass this result as x0 to go on, raise "
         "max_evals, or give a preconditioner. To accept x by its gradient alone, give gtol."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot be met near here: x is a point of least violation. Loosen their "
+        "limits or the bounds. If they are not linear, another start may meet them."
     ),
     Status.SMALL_F_CHANGE: (
         "An iteration changed f by less than ftol·|f|, but the gradient test does not hold. "

@@ -12,7 +12,7 @@ import numpy as np
 from ttcg_jax import _checks, line_searches, methods
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.status import ROUNDED_PRODUCTS, Status
-from ttcg_jax._scipy import hessian, loop
+from ttcg_jax._scipy import constrained, hessian, loop
 from ttcg_jax._scipy.bounds import as_sides
 from ttcg_jax._scipy.differences import Differences
 from ttcg_jax._scipy.objective import HostObjective
@@ -94,7 +94,8 @@ def scipy_method(
         hessp: Likewise.
         bounds: A `scipy.optimize.Bounds`, or any iterable of (min, max) pairs with None for no
             bound. `fun` is evaluated only within them.
-        constraints: Must be empty.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dictionary, or a list of
+            them. The result then has `multipliers`, in their order, and `violation`.
         callback: `callback(xk)` or `callback(intermediate_result)`, called with the best point
             after each iteration. It stops the solve by raising `StopIteration`.
         method: As for `ttcg_jax.minimize`.
@@ -133,8 +134,8 @@ def scipy_method(
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
     if hess is not None or hessp is not None:
         warnings.warn("scipy_method does not use Hessian information.", RuntimeWarning, 4)
-    if constraints:
-        raise ValueError('scipy_method takes bounds but no constraints. Use method="SLSQP".')
+    if constraints and hess_inv:
+        raise ValueError("With constraints, only ttcg_jax.minimize gives hess_inv. Use that.")
     if np.iscomplexobj(x0):
         raise TypeError("x0 must be real. For complex unknowns, use ttcg_jax.minimize.")
     if norm not in (2, np.inf):
@@ -175,13 +176,25 @@ def scipy_method(
             points.append(best.x.copy())
         return bool(notify and notify(OptimizeResult(x=best.x, fun=best.value, nit=nit)))
 
+    extras: dict[str, Any] = {"allvecs": points} if return_all else {}
+    watcher = watch if notify or return_all else None
     with as_map(workers) as objective.map:
-        outcome = loop.run(setup, objective, x0, watch if notify or return_all else None)
+        if constraints:
+            choices = {"method": method, "preconditioner": preconditioner, "x_scale": x_scale}
+            choices |= {"max_iter": maxiter, **tolerances}
+            outcome, more, why = constrained.run(objective, x0, constraints, watcher, choices)
+            extras |= more
+        else:
+            outcome, why = loop.run(setup, objective, x0, watcher), ""
         best = outcome.best
-        code, message = _in_scipys_terms(outcome, objective, ftol is not None)
+        # With constraints, a solve may reach the precision limit before it meets them.
+        has_ftol = ftol is not None and not (
+            constraints and outcome.status == Status.PRECISION_LIMIT
+        )
+        code, message = _in_scipys_terms(outcome, objective, has_ftol)
+        message = why or message
         if code == 2 and objective.precision.dtype != np.float64 and _is_lowered():
             message = ROUNDED_PRODUCTS + message
-        extras: dict[str, Any] = {"allvecs": points} if return_all else {}
         if wants_errors:
             errors = hessian.errors_at(best, setup, objective)
             extras |= {"hess_inv": errors.hess_inv, "stderr": errors.stderr}

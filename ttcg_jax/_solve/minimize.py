@@ -26,10 +26,12 @@ from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.settings import allowing_nans, entry_point
 from ttcg_jax._solve.compiling.tracing import tracers_in
+from ttcg_jax._solve.constraints import derivatives
+from ttcg_jax._solve.constraints.errors import with_errors
+from ttcg_jax._solve.constraints.solve import watched_solve
+from ttcg_jax._solve.constraints.stack import capture_constraints
 from ttcg_jax._solve.derivatives import errors
-from ttcg_jax._solve.derivatives.implicit import Causes, differentiable
 from ttcg_jax._solve.diagnosis import debug_numbers, noting_rounding
-from ttcg_jax._solve.results import checkpoint
 from ttcg_jax._solve.results.history import count_rows, trimmed
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import legs, resume
@@ -69,6 +71,7 @@ def minimize(
     hess_inv: bool = False,
     manifold: Any = None,
     errors_of: Callable[[Any], Any] | None = None,
+    constraints: Any = None,
 ) -> Result:
     """Find a local minimum of a smooth function, in one compiled loop.
 
@@ -113,6 +116,9 @@ def minimize(
         manifold: One of `ttcg_jax.manifolds`, for each leaf of x0; or a pytree of them, in which a
             dict may leave out keys. `fun` is evaluated only there, and gradients are Riemannian.
         errors_of: A real function of x. Fill `Result.errors`, by one linear solve for each output.
+        constraints: A `Constraint`, or a list or dict of them; SciPy's forms will also do. They
+            hold at a success, but not at every point on the way. The gradient tests then apply to
+            the Lagrangian's gradient.
 
     Returns:
         The best point found, with a status. Numerical trouble gives a status, not an exception;
@@ -151,11 +157,14 @@ def minimize(
         objective = capture(given, x0, riders)
     options = capture_options(options, x0, given, riders)
     wanted = wanted.captured(x0, given, riders)
+    if constraints is not None:
+        options = options._replace(constraints=capture_constraints(constraints, given, x0, riders))
 
     arguments = objective, x0, options, bounds, scale, earlier, watching
     is_plain = legs.is_plain(arguments)
     if is_plain:
         may_try = listener is None and not objective.has_effects and not callable(preconditioner)
+        may_try &= options.constraints is None
         solve = functools.partial(legs.solve_plainly, _minimize, arguments, objective, may_try)
     else:
         solve = functools.partial(legs.solve_whole, _minimize, *arguments)
@@ -164,11 +173,11 @@ def minimize(
         if is_plain and options.manifolds and result.status == int(Status.NO_START_ON_MANIFOLD):
             raise ValueError(result.message)
         if wanted:
-            result = errors.with_errors(result, objective, options, bounds, scale, wanted)
+            result = with_errors(result, objective, options, bounds, scale, wanted)
     debug_numbers(result, lambda _: (given, riders))
 
     if not is_plain and (inputs := tracers_in(arguments)):
-        result = differentiable(result, Causes.of(objective, options, bounds, inputs))
+        result = derivatives.differentiable(result, objective, options, bounds, inputs)
     if tracers_in((wanted, result.x)):
         result = errors.with_its_derivative(result, wanted)
     if result.history is not None and not _checks.is_traced(result.history.length):
@@ -218,15 +227,17 @@ def _minimize(
     watching: Watching,
 ) -> legs.Loop:
     """One solve, from checked arguments."""
-    problem, spent = prepare(objective, x0, options, bounds, scale), Counts()
-    if earlier is not None:
-        problem, spent = resume.resume(problem, earlier)
-    watched = Watched(problem, watching, spent)
+    watched: Watched
+    if options.constraints is not None:
+        watched = watched_solve(objective, x0, options, bounds, scale, watching, earlier)
+    else:
+        problem, spent = prepare(objective, x0, options, bounds, scale), Counts()
+        if earlier is not None:
+            problem, spent = resume.resume(problem, earlier)
+        watched = Watched(problem, watching, spent)
 
     def go_on(carry: Run, most: Array | None) -> tuple[Run, Array, Result]:
         ended = watched.run(carry._replace(allowance=most))
-        saved = checkpoint.save(problem.solver, ended.state)
-        result = dataclasses.replace(watched.result(ended), _state=saved)
-        return ended._replace(allowance=None), ended.state.is_active, result
+        return ended._replace(allowance=None), ended.state.is_active, watched.resumable(ended)
 
-    return legs.Loop(watched.begun(), go_on, problem.cost.seconds)
+    return legs.Loop(watched.begun(), go_on, watched.problem.cost.seconds)

@@ -27,6 +27,7 @@ class Options(NamedTuple):
     shares_cap: Any  # products with the Hessian count against `max_evals`, which the user gave
     setup: Any = None  # of a `Preconditioner`, whose `apply` stands above
     manifolds: tuple[Manifold | None, ...] | None = None  # one for each leaf
+    constraints: Any = None  # their `Stack`, once they are traced
 
     @property
     def has_tolerance(self) -> bool:

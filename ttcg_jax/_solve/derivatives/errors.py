@@ -94,13 +94,6 @@ def check_request(hess_inv: Any, x0: Any, count: int = 1) -> bool:
     return True
 
 
-def with_errors(
-    result: Result, objective: Objective, options: Options, bounds: Any, scale: Any, wanted: Wanted
-) -> Result:
-    bare = dataclasses.replace(result, aux=None, history=None, _state=None)
-    return filled(result, run_on(errors_at, objective, options, bare, bounds, scale, wanted))
-
-
 def run_on(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, compiled, where it takes derivatives of the user's functions."""
     functions = filter(is_function, jax.tree.leaves(arguments, is_function))

@@ -124,7 +124,9 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
 
     def push(dx: Vector | None) -> tuple[Array, Vector, Any]:
         """The change of (value, gradient, outputs) as the objective changes and x moves by dx."""
-        return _jvp(evaluated, (functions, x), ((changes.function, changes.manifolds), dx or still))
+        return jvp_of_moving(
+            evaluated, (functions, x), ((changes.function, changes.manifolds), dx or still)
+        )
 
     def product_at(functions: tuple[Any, Any], x: Vector) -> Callable[[Vector], Vector]:
         def gradient(x: Vector) -> Vector:
@@ -148,10 +150,10 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
             return at_lower.map(jnp.where, box.lower, box.upper.only(at_upper))
 
         free = at_lower.map(lambda low, high: ~(low | high), at_upper)
-        carried = _jvp(on_bounds, (causes.bounds,), (changes.bounds,))
+        carried = jvp_of_moving(on_bounds, (causes.bounds,), (changes.bounds,))
     if any(not isinstance(t, SymbolicZero) for t in jax.tree.leaves(changes.manifolds)):
         # A user's manifold may itself move, and carries x along.
-        along = _jvp(
+        along = jvp_of_moving(
             lambda manifolds: Product(layout, manifolds).retract(x, x.zeros()),
             (causes.manifolds,),
             (changes.manifolds,),
@@ -192,7 +194,9 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
     )
 
 
-def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+def jvp_of_moving(
+    function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> Any:
     """The tangent of `jax.jvp`, with no derivative taken for a leaf that does not move."""
     leaves, treedef = jax.tree.flatten(primals)
     moves = {

@@ -1,6 +1,7 @@
 """A result in words: its message, and its table."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ from ttcg_jax._core.status import Status, message_of
 from ttcg_jax._solve.results.uncertainty import Flaw
 
 _MOST_LINES, _LONGEST_VECTOR_SHOWN, _MOST_NAMED = 20, 8, 8
-_SHOWN = ("success", "status", "fun", "grad_norm", "nit", "nfev", "nhev", "x")
+_SHOWN = ("success", "status", "fun", "violation", "grad_norm", "nit", "nfev", "nhev", "x")
 _BY_CURVATURE = "Converged: the measured curvature shows no way down, and little left to gain."
 
 
@@ -24,11 +25,25 @@ def messages(result: Any) -> Any:
     if result._state is not None:
         passed = _BY_CURVATURE if result._state.verifies else "Converged: max|g| is within gtol."
         texts[codes.ravel() == Status.CONVERGED] = passed
+    for member in np.flatnonzero(codes == Status.INFEASIBLE):
+        texts[member] += _on_the_worst_constraint(result, member)
     flaws = jax.device_get((result._hessian_flaw, result.undetermined))
     of_outputs = result.errors and jax.device_get(result.errors._flaws)
     if flaws[0] is not None or of_outputs is not None:
         texts += [on_errors(*_at(at, (*flaws, of_outputs))) for at in np.ndindex(codes.shape)]
     return texts.reshape(codes.shape)[()]
+
+
+def _on_the_worst_constraint(result: Any, member: Any) -> str:
+    row, violation = (np.ravel(field)[member] for field in (result._worst_row, result.violation))
+    for path, multipliers in jax.tree.leaves_with_path(result.multipliers):
+        shape = multipliers.shape[np.ndim(result.status) :]
+        if row < math.prod(shape):
+            entry = f", entry {_index(np.unravel_index(row, shape))}" if shape else ""
+            name = f"constraints{jax.tree_util.keystr(path)}{entry}"
+            return f" The worst is {name}, which is off by {violation:.3g}."
+        row -= math.prod(shape)
+    return ""
 
 
 def _at(member: tuple[int, ...], tree: Any) -> Any:
@@ -63,6 +78,8 @@ def _index(place: Any) -> str:
 
 def printed(result: Any) -> str:
     rows, status = {name: getattr(result, name) for name in _SHOWN}, result.status
+    if result.violation is None:
+        del rows["violation"]
     if isinstance(status, jax.Array | np.ndarray) and not _checks.is_traced(status):
         codes, counts = np.unique(np.asarray(status), return_counts=True)
         if status.ndim:

@@ -47,7 +47,8 @@ class Result:
         nfev: The number of calls of the objective. Each gives a value and a gradient.
         nhev: The number of products with the Hessian. One that is a difference of gradients, or
             that runs a callback in the objective, counts in `nfev` too.
-        grad_norm: max|g| at `x`; with bounds, of the projected gradient.
+        grad_norm: max|g| at `x`; with bounds, of the projected gradient; with constraints, of the
+            Lagrangian's.
         gtol: A bound on `grad_norm` at a success: the one given, or else 1e-6 (1e-5 in float32)
             or more, as the units of f require.
         history: The `History`, if one was asked for.
@@ -60,6 +61,9 @@ class Result:
             variable open, since it is redundant or its minimum lies at infinity.
         errors: With `errors_of=g`, the `value`, `stderr` and `covariance` of g. The first two
             are laid out as g's output is, and the last is in the order of `ravel_pytree(value)`.
+        multipliers: With constraints, the λ of the Lagrangian f + λ·c, laid out as they are. Each
+            is positive at an upper limit, negative at a lower one, and zero in between.
+        violation: With constraints, the most by which one is beyond its limits, in its own units.
     """
 
     x: Any
@@ -83,6 +87,11 @@ class Result:
     _has_rounded_products: Array | None = None
     undetermined: Any = None
     errors: Errors | None = None
+    multipliers: Any = None
+    violation: Array | None = None
+    _worst_row: Array | None = None
+    _penalty: Any = None  # the last round's multipliers, weights and coupling
+    _course: dict[str, Any] | None = None  # what a constrained solve goes on from
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)

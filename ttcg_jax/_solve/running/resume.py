@@ -27,6 +27,7 @@ _FAILURES = (
     Status.UNBOUNDED,
     Status.BAD_PRECONDITIONER,
     Status.CROSSED_BOUNDS,
+    Status.INFEASIBLE,
 )
 _UNFINISHED = (RUNNING, Status.MAX_ITER, Status.MAX_EVALS)
 _VERDICTS = (Status.CONVERGED, Status.PLATEAU)
@@ -50,6 +51,9 @@ def check_earlier(result: Result) -> Result:
     unread: dict[str, Any] = dict.fromkeys(
         ["x", "aux", "history", "hess_inv", "stderr", "_hessian_flaw", "undetermined", "errors"]
     )
+    unread |= dict.fromkeys(["multipliers", "violation", "_worst_row", "_penalty"])
+    if result._course is not None:  # its state is that of the augmented Lagrangian
+        unread |= {name: result._course[name] for name in ("fun", "jac")}
     return dataclasses.replace(result, **unread)
 
 
@@ -69,11 +73,8 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
     saved, goes_on = checkpoint.load(solver, earlier._state, fresh)
     now, norm = saved.descent.scalars, fresh.descent.scalars.best.norm
 
-    def is_among(status: Array, codes: tuple[int, ...]) -> Array:
-        return jnp.any(status == np.array(codes, np.int32))
-
-    goes_on &= _is_unchanged(solver, fresh, earlier) & is_among(fresh.status, _UNFINISHED)
-    goes_on &= ~is_among(saved.status, _FAILURES)
+    goes_on &= _is_unchanged(solver, fresh, earlier) & _is_among(fresh.status, _UNFINISHED)
+    goes_on &= ~has_failed(saved.status)
     if solver.box is not None:
         is_inside = ~solver.box.project(saved.descent.x).map(jnp.not_equal, saved.descent.x).max()
         goes_on &= is_inside | (now.ending != GOES_ON)
@@ -82,7 +83,9 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
         # Value and gradient do not show every change, so no verdict stands without a measurement.
         judged = saved._replace(opening=saved.opening._replace(value=fresh.opening.value))
         saved = select(
-            is_among(saved.status, _VERDICTS), judged.with_scalars(ending=jnp.int32(SETTLED)), saved
+            _is_among(saved.status, _VERDICTS),
+            judged.with_scalars(ending=jnp.int32(SETTLED)),
+            saved,
         )
     if (share := solver.limits.gtol_rel) is not None:
         # A relative test looks back to the first start, of which the fresh state knows nothing.
@@ -105,6 +108,14 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
     products = 0 if earlier.nhev is None else earlier.nhev
     counts = Counts(earlier.nit - now.nit, earlier.nfev + again - now.nfev, products - nhev)
     return problem._replace(solver=dataclasses.replace(solver, limits=limits), state=state), counts
+
+
+def has_failed(status: Array) -> Array:
+    return _is_among(status, _FAILURES)
+
+
+def _is_among(status: Array, codes: tuple[int, ...]) -> Array:
+    return jnp.any(status == np.array(codes, np.int32))
 
 
 def _is_unchanged(solver: Solver, fresh: State, earlier: Any) -> Array:

@@ -15,7 +15,7 @@ from ttcg_jax._core.descent.trip import Plan
 from ttcg_jax._core.rounds import Run
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
-from ttcg_jax._solve.results import history
+from ttcg_jax._solve.results import checkpoint, history
 from ttcg_jax._solve.results.history import History
 from ttcg_jax._solve.results.result import Result, conclude
 from ttcg_jax._solve.running import listener
@@ -71,12 +71,13 @@ class _Notes(NamedTuple):
     table: History | None
 
 
-class Watched(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Watched:
     """A problem, run with whatever the user asked to see of it."""
 
     problem: Problem
     watching: Watching
-    earlier: Counts = Counts()
+    earlier: Counts = dataclasses.field(default_factory=Counts)
 
     def begun(self) -> Run:
         state, rows = self.problem.state, self.watching.rows
@@ -89,10 +90,8 @@ class Watched(NamedTuple):
 
     def run(self, begun: Run) -> Run:
         """Until the solve ends, or its allowance is spent."""
-        solver, oracle, *_ = self.problem
-        watch = None if begun.notes is None else self._watch
         if not self.watching.shows_progress:
-            return rounds.run(solver, oracle, begun, watch)
+            return self.advance(begun)
 
         def goes_on(state: State, notes: Any, left: Array, wait: Array) -> Array:
             return any_member(state.is_active) & (left > 0)
@@ -100,13 +99,22 @@ class Watched(NamedTuple):
         def report(state: State, notes: Any, left: Array, wait: Array) -> Any:
             # The trips know nothing of the bar: they pause for it, as long as the host sees fit.
             wait = jnp.minimum(wait, left)
-            state, notes, _ = rounds.run(solver, oracle, Run(state, notes, wait), watch)
+            state, notes, _ = self.advance(Run(state, notes, wait))
             return state, notes, left if begun.allowance is None else left - wait, self._show(state)
 
         one = jnp.int32(1)
         left = jnp.int32(2**30) if begun.allowance is None else begun.allowance
         state, notes, left, _ = while_loop(goes_on, report, begun.state, begun.notes, left, one)
         return Run(state, notes, None if begun.allowance is None else left)
+
+    def advance(self, begun: Run) -> Run:
+        """`run`, with no progress bar."""
+        solver, oracle, *_ = self.problem
+        return rounds.run(solver, oracle, begun, None if begun.notes is None else self.watch)
+
+    def seen(self, state: State) -> State:
+        """The state, with the best value that a user should see."""
+        return state
 
     def result(self, ended: Run) -> Result:
         result, earlier = conclude(self.problem.solver, ended.state), self.earlier._asdict()
@@ -116,7 +124,10 @@ class Watched(NamedTuple):
             return result
         # What verified a success belongs to its last iteration, which ends at the best point.
         row, no = ended.notes.row, jnp.zeros((), bool)
-        best = {"fun": ended.state.descent.scalars.best.value, "grad_norm": result.grad_norm}
+        best = {
+            "fun": self.seen(ended.state).descent.scalars.best.value,
+            "grad_norm": result.grad_norm,
+        }
         last = dataclasses.replace(
             row, **best, nfev=result.nfev, interpolated=no, restarted=row.nit == 0
         )
@@ -125,9 +136,14 @@ class Watched(NamedTuple):
             result, history=history.padded(history.written(ended.notes.table, row), row)
         )
 
-    def _watch(self, state: State, plan: Plan, notes: _Notes) -> tuple[State, _Notes]:
+    def resumable(self, ended: Run) -> Result:
+        """`result`, with what it takes to go on."""
+        saved = checkpoint.save(self.problem.solver, ended.state)
+        return dataclasses.replace(self.result(ended), _state=saved)
+
+    def watch(self, state: State, plan: Plan, notes: _Notes) -> tuple[State, _Notes]:
         solver, now, turn = self.problem.solver, state.descent.scalars, plan.turn
-        iterate = self._iterate(state)
+        iterate = self.iterate(state)
         shared = {
             name: getattr(iterate, name)
             for name in ("nit", "fun", "grad_norm", "nfev", "interpolated")
@@ -151,7 +167,7 @@ class Watched(NamedTuple):
             )
         return state, _Notes(row, notes.table and history.written(notes.table, row))
 
-    def _iterate(self, state: State) -> Iterate:
+    def iterate(self, state: State) -> Iterate:
         solver, descent, now = self.problem.solver, state.descent, state.descent.scalars
         layout, gradient = solver.layout, descent.g * state.brief.per_unit
         return Iterate(
@@ -165,7 +181,7 @@ class Watched(NamedTuple):
         )
 
     def _first_row(self, state: State) -> History:
-        now = state.descent.scalars
+        now = self.seen(state).descent.scalars
         return History(
             nit=now.nit + self.earlier.nit,
             fun=now.best.value,
@@ -179,7 +195,7 @@ class Watched(NamedTuple):
 
     def _show(self, state: State) -> Array:
         """Report to the bar, which answers with the trips until the next report."""
-        now = state.descent.scalars
+        now = self.seen(state).descent.scalars
         figures = now.nit + self.earlier.nit, now.nfev + self.earlier.nfev, *now.best
         answer = jax.ShapeDtypeStruct((), jnp.int32)
         words = as_words(list(map(_largest, figures)))

@@ -1,0 +1,132 @@
+"""Derivatives that keep the active constraints.
+
+At fixed multipliers, x minimizes the merit, and the unconstrained machinery applies. What is left
+is to let the multipliers move so that the active rows stay on their limits.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ttcg_jax._core.curvature.linear import System
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.vector import Vector, flat
+from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.programs import Skeleton
+from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
+from ttcg_jax._solve.compiling.tracing import is_staging, without_derivatives
+from ttcg_jax._solve.constraints.merit import Parts, merit_of
+from ttcg_jax._solve.constraints.penalty import Penalty
+from ttcg_jax._solve.constraints.stack import Stack
+from ttcg_jax._solve.derivatives import implicit
+from ttcg_jax._solve.derivatives.linear import solve_or_nan
+from ttcg_jax._solve.results.result import Result
+
+
+def frozen_penalty(stack: Stack, result: Result) -> tuple[Penalty, Array]:
+    """The last round's penalty, with each active row an equality and no other; and their mask."""
+    multipliers, weights, coupling = result._penalty
+    lower, upper = stack.limits(weights.dtype)
+    found = stack.joined(jax.tree.leaves(result.multipliers), weights.dtype)
+    is_active = (found != 0) | (lower == upper)
+    limits = jnp.where(is_active, jnp.where(found > 0, upper, lower), 0)
+    multipliers, weights = (jnp.where(is_active, rows, 0) for rows in (multipliers, weights))
+    penalty = stack.penalty(multipliers, weights, coupling)
+    return penalty._replace(lower=limits, upper=limits), is_active
+
+
+class _Solution(NamedTuple):
+    result: Result
+    objective: Objective
+    options: Options
+    bounds: Any
+    inputs: list[Array]
+
+    @property
+    def frozen(self) -> tuple[Penalty, Array]:
+        return frozen_penalty(self.options.constraints, self.result)
+
+    def at(self, multipliers: Array) -> Result:
+        """The merit's result, with its derivatives at these multipliers."""
+        (result, objective, options, bounds, inputs), (penalty, is_active) = self, self.frozen
+        # Only the changes of the rows' values are read.
+        parts = Parts(result.fun, result.jac, result.aux, jnp.zeros_like(multipliers))
+        jac = lagrangian_gradient(options.constraints, penalty, result)
+        penalty = penalty._replace(multipliers=jnp.where(is_active, multipliers, 0))
+        merit = merit_of(objective, options, penalty, result.x)
+        causes = implicit.Causes.of(merit, options, bounds, inputs)
+        return implicit.differentiable(dataclasses.replace(result, aux=parts, jac=jac), causes)
+
+    def shortfalls(self, multipliers: Array) -> Array:
+        """What must not change: an active row's distance from its limit, or else its multiplier."""
+        penalty, is_active = self.frozen
+        return jnp.where(is_active, penalty.upper - self.at(multipliers).aux.values, multipliers)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _multipliers(skeleton: Skeleton, precision: Any, data: list[Any]) -> Array:
+    return skeleton.filled(data).frozen[0].multipliers
+
+
+@functools.partial(_multipliers.defjvp, symbolic_zeros=True)
+def _multipliers_jvp(
+    skeleton: Skeleton, precision: Any, primals: tuple[list[Any]], tangents: tuple[list[Any]]
+) -> tuple[Array, Array]:
+    multipliers, solution = _multipliers(skeleton, precision, *primals), skeleton.filled(*primals)
+    penalty, is_active = without_derivatives(solution.frozen)
+    # The weights are about the inverse: that is why the rounds converge.
+    guess = penalty._replace(weights=jnp.where(is_active, penalty.weights, 1))
+    system = System(Vector((guess.weights,)), 0, lambda v: v.map(guess.weighted))
+    # Each product is itself a solve, with fewer digits.
+    noise = solution.options.constraints.eps**0.75
+
+    def solve(multiply: Callable[[Array], Array], b: Array) -> Array:
+        found = solve_or_nan(
+            lambda v: v.map(multiply), system, Vector((b,)), eps=noise, size=len(b)
+        )
+        return flat(found)
+
+    with for_a_solve(precision):
+        change = implicit.jvp_of_moving(
+            lambda data: skeleton.filled(data).shortfalls(multipliers), primals, tangents
+        )
+        _, multiply = jax.linearize(solution.shortfalls, multipliers)
+        return multipliers, -lax.custom_linear_solve(multiply, change, solve, symmetric=True)
+
+
+def differentiable(
+    result: Result, objective: Objective, options: Options, bounds: Any, inputs: list[Array]
+) -> Result:
+    """`implicit.differentiable`, with or without constraints. The multipliers move too."""
+    if (stack := options.constraints) is None:
+        return implicit.differentiable(
+            result, implicit.Causes.of(objective, options, bounds, inputs)
+        )
+    brief = dataclasses.replace(result, history=None, _state=None, _course=None)
+    solution = _Solution(brief, objective, options, bounds, inputs)
+    skeleton, data = Skeleton.of(solution)
+    moving = functools.partial(_multipliers, skeleton, chosen_precision())
+    # As in `implicit.differentiable`.
+    multipliers = (jax.jit(moving) if is_staging() else moving)(data)
+    moved, change = solution.at(multipliers), multipliers - lax.stop_gradient(multipliers)
+    return dataclasses.replace(
+        result,
+        x=moved.x,
+        fun=moved.fun,
+        jac=moved.aux.jac,
+        aux=moved.aux.aux,
+        multipliers=jax.tree.map(jnp.add, result.multipliers, stack.laid_out(change)),
+    )
+
+
+def lagrangian_gradient(stack: Stack, penalty: Penalty, result: Result) -> Any:
+    layout = Layout.of(result.x)
+    term, x = without_derivatives((stack.term.given(penalty), layout.pack(result.x)))
+    pull = layout.unpack(term.evaluate(layout, x)[1], conjugate=True)
+    return jax.tree.map(jnp.add, result.jac, pull)

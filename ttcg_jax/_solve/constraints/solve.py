@@ -1,0 +1,243 @@
+"""A constrained solve, as rounds: minimize the merit, step the multipliers, and go on warm."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax._core import rounds, warm
+from ttcg_jax._core.control import any_member, first_of, once_if, select, where, while_loop
+from ttcg_jax._core.descent.state import Evaluation
+from ttcg_jax._core.descent.trip import Plan
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.rounds import Run
+from ttcg_jax._core.solver import Limits
+from ttcg_jax._core.state import State
+from ttcg_jax._core.status import RUNNING, Status
+from ttcg_jax._core.vector import at_random
+from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.constraints import scales, schedule, steering
+from ttcg_jax._solve.constraints.course import Course, Pace
+from ttcg_jax._solve.constraints.merit import merit_of, parts_of
+from ttcg_jax._solve.constraints.scales import Scales
+from ttcg_jax._solve.constraints.stack import Stack, are_crossed
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running import resume
+from ttcg_jax._solve.running.problem import Problem, prepare
+from ttcg_jax._solve.running.watch import Counts, Iterate, Watched, Watching
+
+# These end the solve, whether or not the constraints are met.
+_FINAL = (Status.MAX_ITER, Status.MAX_EVALS, Status.BAD_PRECONDITIONER, Status.STOPPED_BY_CALLBACK)
+# Of a typical move.
+_NUDGE = 0.01
+# Of a row's size: a change of its value that two compilations of one function do not explain.
+_CHANGED = 1e-4
+
+
+def watched_solve(
+    objective: Objective,
+    x0: Any,
+    options: Options,
+    bounds: Any,
+    scale: Any,
+    watching: Watching,
+    earlier: Result | None = None,
+) -> "Constrained":
+    """A solve with `options.constraints`, ready to run."""
+    stack, layout = options.constraints, Layout.of(x0)
+
+    def prepared(course: Course) -> Problem:
+        merit = merit_of(objective, options, course.penalty(stack), x0)
+        return prepare(merit, x0, options, bounds, scale)
+
+    course, spent = Course.first(stack, layout.pack(x0)), Counts()
+    if earlier is not None and earlier._course is not None:
+        course = select(resume.has_failed(earlier.status), course, course.filled(earlier._course))
+    problem = prepared(course)
+    tests, problem = (
+        problem.solver.limits,
+        problem._replace(solver=steering.untested(problem.solver)),
+    )
+    if earlier is not None:
+        problem, spent = resume.resume(problem, earlier)
+        course = _continued(course, problem.state, earlier)
+
+    # Every other status waits for the end of a round, which a further evaluation brings about.
+    now = problem.state.descent.scalars
+    is_crossed = jnp.any(are_crossed(*stack.limits(layout.dtype)))
+    is_owed = (now.origin.unevaluated | (now.status == int(Status.CONVERGED))) & ~is_crossed
+    state = problem.state.with_scalars(
+        status=first_of((is_crossed, Status.CROSSED_BOUNDS), otherwise=now.status),
+        origin=now.origin._replace(unevaluated=is_owed),
+    )
+    problem = problem._replace(state=state)
+    return Constrained(
+        problem, watching, spent, stack=stack, tests=tests, prepared=prepared, course=course
+    )
+
+
+def _continued(course: Course, state: State, earlier: Result) -> Course:
+    values = parts_of(state).values
+    before = (earlier._course or {}).get("values")
+    if before is None or before.shape != values.shape:
+        return course
+    has_changed = jnp.any(jnp.abs(values - before) > _CHANGED * course.scales.sizes)
+    return select(earlier.success | has_changed, course.forgetful(), course)
+
+
+class _Notes(NamedTuple):
+    watchers: Any
+    course: Course
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Constrained(Watched):
+    """It shows its watchers the best point, with f's own value and gradient."""
+
+    stack: Stack
+    tests: Limits  # the user's
+    prepared: Callable[[Course], Problem]
+    course: Course  # at the beginning
+
+    def begun(self) -> Run:
+        state, watchers, _ = super().begun()
+        return Run(state, _Notes(watchers, self.course))
+
+    def advance(self, begun: Run) -> Run:
+        solver = self.problem.solver
+
+        def goes_on(state: State, watchers: Any, course: Course, left: Any) -> Array:
+            return any_member(state.is_active) & (True if left is None else left > 0)
+
+        def one_round(state: State, watchers: Any, course: Course, left: Any) -> Any:
+            def watch(state: State, plan: Plan, notes: Any) -> tuple[State, Any]:
+                watchers, pace = notes
+                if watchers is not None:
+                    state, watchers = self.watch(state, plan, watchers)
+                state, pace = steering.steered(
+                    solver, self.tests, self.stack, course._replace(pace=pace), state, plan.turn
+                )
+                return state, (watchers, pace)
+
+            run = Run(state, (watchers, course.pace), left)
+            after, (watchers, pace), left = rounds.run(
+                solver, self.prepared(course).oracle, run, watch
+            )
+            has_ended = state.is_active & ~after.is_active
+            after, following = once_if(
+                has_ended, self._next_round, after, course._replace(pace=pace)
+            )
+            return after, watchers, following, left
+
+        carry = begun.state, *begun.notes, begun.allowance
+        state, watchers, course, left = while_loop(goes_on, one_round, *carry, hands_on=True)
+        return Run(state, _Notes(watchers, course), left)
+
+    def _next_round(self, state: State, course: Course) -> tuple[State, Course]:
+        """After a round has ended: the solve's status, or else the next round."""
+        solver, stack, (now, old, *_) = self.problem.solver, self.stack, course
+        best, parts = state.descent.best, parts_of(state)
+        has_fled = (abs(best.x - old.x) / old.units).max() * stack.eps > 1
+        has_fled &= now.has_begun & (state.status == int(Status.PLATEAU))
+        status = first_of((has_fled, Status.UNBOUNDED), otherwise=state.status)
+        penalty, g = course.penalty(stack), solver.layout.pack(parts.jac, conjugate=True)
+        # If only a row's slope is not finite, as a norm's is at zero, a nudge may cure it.
+        is_not_finite = status == int(Status.NOT_FINITE_AT_START)
+        is_curable = jnp.isfinite(parts.fun + g.sum() + jnp.sum(parts.values))
+        is_final = jnp.any(status == np.array(_FINAL, np.int32))
+        is_final |= is_not_finite & ~now.has_begun & ~is_curable
+        is_undone = schedule.distance(penalty.steps(parts.values), old) > now.farthest
+        is_undone |= (status == schedule.RAN_OFF) | (is_not_finite & now.has_begun)
+        is_undone |= status == int(Status.UNBOUNDED)  # a stronger penalty may give it a floor
+
+        def found_again(old: Scales) -> tuple[Scales]:
+            return (scales.found_at(solver, stack, old, best.x, g, parts.values),)
+
+        are_stale = old.are_stale(best.x) & ~is_undone & ~is_final
+        (found,) = once_if(are_stale, found_again, old)
+        slope = steering.slope(solver, state, found)
+        outcome = schedule.Outcome(status, penalty, parts.values, slope, is_undone)
+        decided = schedule.decide(now, outcome, found, solver.size, stack.eps)
+
+        def set_out(state: State, course: Course) -> tuple[State, Course]:
+            start_norm = where(now.has_begun, course.start_norm, abs(g).max())
+            course = course._replace(schedule=decided.schedule, scales=found, start_norm=start_norm)
+            if course.coupling is not None:
+                state, course = self._coupled(state, course, are_stale, now.growth)
+            x = select(is_undone, found.x, best.x)
+            nudge = at_random(x, state.descent.scalars.nfev) * found.units * _NUDGE
+            x = select(decided.is_nudged, scales.nearby(solver, x, nudge), x)
+            value, gradient, extra = self.prepared(course).oracle.evaluate(x)
+            state = warm.start(
+                solver, state, Evaluation(x, gradient, extra), value, ~decided.is_cold
+            )
+            return state, course._replace(pace=Pace.new(steering.slope(solver, state, found)))
+
+        spent = solver.spent(state.descent.scalars.nfev, state.brief.nhev)
+        status = first_of(
+            (is_final, status),
+            (decided.status != RUNNING, decided.status),
+            (spent >= solver.limits.max_evals, Status.MAX_EVALS),
+            otherwise=RUNNING,
+        )
+        return once_if(status == RUNNING, set_out, state.with_scalars(status=status), course)
+
+    def _coupled(
+        self, state: State, course: Course, has_new_scales: Array, last_growth: Array
+    ) -> tuple[State, Course]:
+        """With the coupling for the next round. Its products count, and are skipped near a cap."""
+        solver, old, growth = self.problem.solver, course.coupling, course.schedule.growth
+        assert old is not None
+        old = old._replace(is_current=old.is_current & ~has_new_scales)
+        nfev, nhev = state.descent.scalars.nfev, state.brief.nhev + len(old.gram)
+        is_due = old.is_due(growth) & (solver.spent(nfev, nhev) < solver.limits.max_evals)
+        (new,) = once_if(
+            is_due, lambda old: (old.measured(solver, self.stack, course.scales),), old
+        )
+        (new,) = once_if(is_due | (growth != last_growth), lambda new: (new.at(growth),), new)
+        brief = state.brief._replace(nhev=where(is_due, nhev, state.brief.nhev))
+        return state._replace(brief=brief), course._replace(coupling=new)
+
+    def seen(self, state: State) -> State:
+        value = self.problem.solver.scalar(parts_of(state).fun)
+        return state.with_scalars(best=state.descent.scalars.best._replace(value=value))
+
+    def iterate(self, state: State) -> Iterate:
+        best = self.seen(state).descent.scalars.best
+        return dataclasses.replace(
+            super().iterate(state),
+            x=self.problem.solver.layout.unpack(state.descent.best.x),
+            fun=best.value,
+            jac=parts_of(state).jac,
+            grad_norm=best.norm,
+            interpolated=jnp.zeros((), bool),
+        )
+
+    def result(self, ended: Run) -> Result:
+        watchers, course = ended.notes
+        merit = super().result(ended._replace(notes=watchers))
+        parts, penalty = merit.aux, course.penalty(self.stack)
+        is_evaluated = merit.status != int(Status.CROSSED_BOUNDS)
+        violations = penalty.violations(parts.values)
+        return dataclasses.replace(
+            merit,
+            fun=where(is_evaluated, parts.fun, np.inf),
+            jac=parts.jac,
+            aux=parts.aux,
+            gtol=self.tests.gtol if self.problem.solver.has_tolerance else merit.gtol,
+            multipliers=self.stack.laid_out(penalty.estimates(parts.values)),
+            violation=where(is_evaluated, jnp.max(violations), np.inf),
+            _worst_row=jnp.argmax(violations).astype(jnp.int32),
+            _penalty=(penalty.multipliers, penalty.weights, penalty.coupling),
+        )
+
+    def resumable(self, ended: Run) -> Result:
+        best, layout = ended.state.descent.best, self.problem.solver.layout
+        # What `resume` compares, to tell whether the problem has changed.
+        merit = {"fun": best.extra.value, "jac": layout.unpack(best.gradient, conjugate=True)}
+        stored = ended.notes.course.named() | merit | {"values": parts_of(ended.state).values}
+        return dataclasses.replace(super().resumable(ended), _course=stored)

@@ -1,0 +1,213 @@
+"""A user's constraints, checked, traced, and stacked into one vector of rows."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttcg_jax import _checks
+from ttcg_jax._core import manual_axes
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._solve.arguments.objective import Given
+from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.compiling.capture import Join, capture
+from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.programs import Static
+from ttcg_jax._solve.constraints.forms import Constraint, as_constraint, named_constraints
+from ttcg_jax._solve.constraints.penalty import Penalty
+
+# Fewer equalities need no coupling. For more, or a larger Jacobian, it would cost too much.
+_FEWEST_COUPLED, _MOST_COUPLED, _MOST_ENTRIES = 16, 1500, 10**7
+
+
+class Outline(NamedTuple):
+    tree: Any  # of the user's constraints
+    shapes: tuple[tuple[int, ...], ...]
+    eps: float  # the rounding unit of x or of a constraint, whichever is coarser
+    are_coupled: tuple[bool, ...]  # for each constraint; see `coupling.py`
+
+    @property
+    def coupled_rows(self) -> np.ndarray:
+        flags = np.repeat(self.are_coupled, list(map(math.prod, self.shapes)))
+        return np.flatnonzero(flags).astype(np.int32)
+
+    def penalty(self, *rows: Any, coupling: Any) -> Penalty:
+        return Penalty(*rows, *((self.coupled_rows, coupling) if any(self.are_coupled) else ()))  # type: ignore[call-arg]
+
+
+class Stack(NamedTuple):
+    """As a pytree, it is all the data that the constraints read."""
+
+    term: Objective  # (x, penalty) -> (the penalty's value, the rows' values)
+    lower: list[Any]  # for each constraint
+    upper: list[Any]
+    outline: Static
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.outline.value.shapes))
+
+    @property
+    def eps(self) -> float:
+        return self.outline.value.eps
+
+    def given(self, own: Any) -> "Stack":
+        """For one member of a batch."""
+        return self._replace(term=self.term.given(own))
+
+    @property
+    def coupled_rows(self) -> np.ndarray:
+        return self.outline.value.coupled_rows
+
+    def limits(self, dtype: Any) -> tuple[Array, Array]:
+        return self.joined(self.lower, dtype), self.joined(self.upper, dtype)
+
+    def penalty(self, multipliers: Array, weights: Array, coupling: Array | None) -> Penalty:
+        rows = *self.limits(weights.dtype), multipliers, weights
+        return self.outline.value.penalty(*rows, coupling=coupling)
+
+    def linear(self, multipliers: Array) -> Penalty:
+        """λ·c, whose gradient is Jᵀλ."""
+        zeros, count = jnp.zeros_like(multipliers), len(self.coupled_rows)
+        none = jnp.zeros((count, count), zeros.dtype)
+        return self.outline.value.penalty(zeros, zeros, multipliers, zeros, coupling=none)
+
+    def joined(self, entries: list[Any], dtype: Any) -> Array:
+        """The rows, from an entry for each constraint that broadcasts to it."""
+        pairs = zip(entries, self.outline.value.shapes, strict=True)
+        return _joined([jnp.broadcast_to(entry, shape) for entry, shape in pairs], dtype)
+
+    def split(self, rows: Array) -> list[Array]:
+        shapes = self.outline.value.shapes
+        pieces = jnp.split(rows, list(itertools.accumulate(map(math.prod, shapes)))[:-1])
+        return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+    def laid_out(self, rows: Array) -> Any:
+        """As the user's constraints are."""
+        return jax.tree.unflatten(self.outline.value.tree, self.split(rows))
+
+
+def capture_constraints(
+    constraints: Any, objective: Given, x: Any, riders: Riders, *own: Any, join: Any = None
+) -> Stack | None:
+    """The constraints as they are at this call, or None if they have no rows."""
+    given, tree = named_constraints(constraints)
+    if not given:
+        return None
+    named, layout = {name: as_constraint(name, c) for name, c in given.items()}, Layout.of(x)
+
+    def outputs(x: Any, *args: Any) -> list[Array]:
+        return [_checked_output(name, c.fun(x, *args)) for name, c in named.items()]
+
+    def term(x: Any, penalty: Penalty, *args: Any) -> tuple[Array, Array]:
+        values = _joined(outputs(x, *args), layout.dtype)
+        return penalty.value(values), values
+
+    seen: list[Array] = []
+
+    def look(x: Any, *args: Any) -> float:
+        seen[:] = map(jax.typeof, outputs(x, *args))  # type: ignore[arg-type]
+        return 0.0
+
+    capture(Given(look, objective.args, False, False), x, riders, *own, join=join)
+    shapes = tuple(output.shape for output in seen)
+    limits = [
+        _checked_limits(*pair, shape) for pair, shape in zip(named.items(), shapes, strict=True)
+    ]
+    if not (size := sum(map(math.prod, shapes))):
+        return None
+    eps = max(layout.eps, *(float(jnp.finfo(output.dtype).eps) for output in seen))
+    outline = Outline(tree, shapes, eps, _are_coupled(named, limits, shapes, layout))
+
+    def blank(*shape: int) -> Any:
+        make: Any = jnp.zeros if manual_axes.are_in_use() else jax.ShapeDtypeStruct
+        return manual_axes.varying(make(shape, layout.dtype), manual_axes.axes_of(x))
+
+    count = len(outline.coupled_rows)
+    penalty = outline.penalty(*[blank(size)] * 4, coupling=blank(count, count))
+    traced = capture(
+        Given(term, objective.args, True, False), x, riders, penalty, *own, join=_first(join)
+    )
+    lower, upper = map(list, zip(*limits, strict=True))
+    return Stack(traced, lower, upper, Static(outline))
+
+
+def _are_coupled(named: Any, limits: Any, shapes: Any, layout: Layout) -> tuple[bool, ...]:
+    def is_equality(given: Constraint, limits: tuple[Any, Any]) -> bool:
+        if any(map(_checks.is_traced, limits)):
+            return given.lower is given.upper
+        return bool(np.all(np.equal(*jax.device_get(limits))))
+
+    flags = tuple(map(is_equality, named.values(), limits))
+    count = sum(map(math.prod, itertools.compress(shapes, flags)))
+    pays = _FEWEST_COUPLED <= count <= _MOST_COUPLED and count * layout.size <= _MOST_ENTRIES
+    return flags if pays and not layout.is_spread else (False,) * len(flags)
+
+
+def _first(join: Any) -> Join:
+    """Put the penalty before the args, which a member of a batch may have joined."""
+
+    def joined(penalty: Penalty, *rest: Any) -> Any:
+        args, riders = join(*rest) if join else rest
+        return (penalty, *args), riders
+
+    return joined
+
+
+def _joined(pieces: list[Array], dtype: Any) -> Array:
+    return jnp.concatenate([piece.astype(dtype).ravel() for piece in pieces])
+
+
+def _checked_output(name: str, output: Any) -> Array:
+    try:
+        output = jnp.asarray(output)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must return a scalar or one array, but it returned {output!r}. Join its "
+            "parts with jnp.concatenate, or make a Constraint of each."
+        ) from None
+    if not jnp.issubdtype(output.dtype, jnp.floating):
+        raise TypeError(
+            f"{name} must return real floating-point values, but it returned {output.dtype}. "
+            "Return the quantity itself, and give its limits as lower and upper. For a complex "
+            "one, stack its real and imaginary parts."
+        )
+    return output
+
+
+def _checked_limits(name: str, constraint: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    if constraint.lower is None and constraint.upper is None:
+        raise ValueError(f"{name} has no limit. Give lower, upper, or both alike for an equality.")
+    lower = _checked_limit(f"The lower limit of {name}", constraint.lower, -np.inf, shape)
+    upper = _checked_limit(f"The upper limit of {name}", constraint.upper, np.inf, shape)
+    are_traced = any(map(_checks.is_traced, (lower, upper)))
+    if not are_traced and np.any(are_crossed(*jax.device_get((lower, upper)))):
+        raise ValueError(
+            f"The limits of {name} are crossed or NaN. Make lower ≤ upper everywhere, with -inf or "
+            "inf for a side that has no limit."
+        )
+    return lower, upper
+
+
+def are_crossed(lower: Any, upper: Any) -> Any:
+    return ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+
+
+def _checked_limit(what: str, limit: Any, missing: float, shape: tuple[int, ...]) -> Any:
+    if any(map(_checks.is_traced, jax.tree.leaves(limit))):
+        limit = jnp.asarray(limit)
+    elif not isinstance(limit, jax.Array):
+        limit = np.asarray(missing if limit is None else limit)
+    if not (jnp.issubdtype(limit.dtype, jnp.floating) or limit.dtype.kind in "iu"):
+        raise TypeError(f"{what} must hold real numbers, but it is {limit!r}.")
+    pairs = zip(limit.shape[::-1], shape[::-1], strict=False)
+    if limit.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in pairs):
+        raise ValueError(
+            f"{what} has shape {limit.shape}, but the constraint returns shape {shape}. Give a "
+            "scalar, or an array of that shape."
+        )
+    return limit if isinstance(limit, jax.Array) else limit.astype(float, copy=False)

@@ -252,3 +252,17 @@ def test_a_result_that_does_not_fit_is_refused(whole):
         minimize(valley, jax.tree.map(lambda leaf: np.stack([leaf, leaf]), result))
     with pytest.raises(ValueError, match=r"no state.*result\.x"):
         minimize(valley, dataclasses.replace(result, _state=None))
+
+
+def test_a_moderate_change_keeps_the_metric():
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((40, 20)) @ np.diag(np.logspace(0, 2, 20)) @ rng.random((20, 20))
+    data = rng.standard_normal(40)
+
+    def fit(start, data):
+        return minimize(lambda x, y: jnp.sum((matrix @ x - y) ** 2), start, (data,), gtol=1e-5)
+
+    first, changed = fit(np.zeros(20), data), data + 0.05 * rng.standard_normal(40)
+    warm, cold = fit(first, changed), fit(first.x, changed)
+    assert warm.success and cold.success
+    assert warm.nfev - first.nfev < cold.nfev / 2

@@ -28,8 +28,8 @@ SELECTION_RULE = (
 )
 
 
-def _import_unconstrained() -> dict[str, Any]:
-    """Import the unconstrained problems alone: a second, where all of sif2jax takes minutes."""
+def sif2jax_root() -> Path:
+    """Its folder, made ready for importing a part: a second, where all of it takes minutes."""
     if "sif2jax" not in sys.modules:
         spec = importlib.util.find_spec("sif2jax")
         if spec is None or spec.origin is None:
@@ -39,6 +39,11 @@ def _import_unconstrained() -> dict[str, Any]:
         for name, folder in [("sif2jax", root), ("sif2jax.cutest", root / "cutest")]:
             sys.modules[name] = types.ModuleType(name)
             sys.modules[name].__path__ = [str(folder)]
+    return Path(sys.modules["sif2jax"].__path__[0])
+
+
+def _import_unconstrained() -> dict[str, Any]:
+    sif2jax_root()
     module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
     # Keyed by name, because sif2jax lists a few problems twice.
     return {problem.name: problem for problem in module.unconstrained_minimisation_problems}

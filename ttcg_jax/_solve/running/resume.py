@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttcg_jax._core import warm
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.descent.state import GOES_ON, SETTLED
 from ttcg_jax._core.rounds import make_trip
@@ -33,6 +34,8 @@ _UNFINISHED = (RUNNING, Status.MAX_ITER, Status.MAX_EVALS)
 _VERDICTS = (Status.CONVERGED, Status.PLATEAU)
 _ROUNDINGS_BETWEEN_EVALUATIONS = 100
 _HARMLESS_CHANGE_OF_GRADIENT = 1e-3
+# Of |f|. After more, the objective may be in other units, and its metric with it.
+_MODERATE_CHANGE = 0.5
 
 
 def check_earlier(result: Result) -> Result:
@@ -66,15 +69,17 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
     """Go on from the result `earlier`, for which `problem` was prepared at `earlier.x`.
 
     The objective, its arguments or the bounds may have changed since, so x is evaluated again.
-    If it gives what it gave before, the saved state goes on; if not, a fresh solve has begun.
+    If it gives what it gave before, the saved state goes on. If not, a new solve has begun, which
+    keeps the metric if the change is moderate.
     """
     solver = problem.solver
     fresh, _ = make_trip(solver, problem.oracle, problem.state)
     saved, goes_on = checkpoint.load(solver, earlier._state, fresh)
     now, norm = saved.descent.scalars, fresh.descent.scalars.best.norm
 
-    goes_on &= _is_unchanged(solver, fresh, earlier) & _is_among(fresh.status, _UNFINISHED)
-    goes_on &= ~has_failed(saved.status)
+    goes_on &= _is_among(fresh.status, _UNFINISHED) & ~has_failed(saved.status)
+    begun = select(goes_on, _warmed(solver, saved, fresh, earlier), fresh)
+    goes_on &= _is_unchanged(solver, fresh, earlier)
     if solver.box is not None:
         is_inside = ~solver.box.project(saved.descent.x).map(jnp.not_equal, saved.descent.x).max()
         goes_on &= is_inside | (now.ending != GOES_ON)
@@ -93,7 +98,7 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
         status = where(is_met, int(Status.CONVERGED_RELATIVE), status)
     is_owed = now.origin.interpolated & (status == RUNNING) & (now.ending == GOES_ON)
     saved = saved.with_scalars(status=status, origin=now.origin._replace(unevaluated=is_owed))
-    state = select(goes_on, saved, fresh)
+    state = select(goes_on, saved, begun)
 
     def after(spent: Array, cap: Array) -> Array:
         return spent + jnp.minimum(cap, np.iinfo(np.int32).max - spent)
@@ -108,6 +113,22 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
     products = 0 if earlier.nhev is None else earlier.nhev
     counts = Counts(earlier.nit - now.nit, earlier.nfev + again - now.nfev, products - nhev)
     return problem._replace(solver=dataclasses.replace(solver, limits=limits), state=state), counts
+
+
+def _warmed(solver: Solver, saved: State, fresh: State, earlier: Any) -> State:
+    """`fresh`, in the saved metric if that may still fit."""
+    now, before = fresh.descent.scalars, solver.scalar(earlier.fun)
+    fits = jnp.abs(now.best.value - before) <= _MODERATE_CHANGE * jnp.abs(before)
+    # A measurement that was cut short has borrowed the metric.
+    fits &= (saved.descent.scalars.ending == GOES_ON) & ~now.origin.unevaluated
+    # The new objective has not fallen yet, and its counts are those of `fresh`.
+    brief = saved.brief._replace(
+        start_value=now.best.value, start_norm=now.best.norm, nhev=fresh.brief.nhev
+    )
+    budget = brief.budget - jnp.minimum(saved.descent.scalars.nit, brief.budget)
+    old = saved._replace(brief=brief._replace(budget=budget))
+    old = old.with_scalars(nit=now.nit, nfev=now.nfev - 1)
+    return select(fits, warm.start(solver, old, fresh.descent.best, now.best.value, True), fresh)
 
 
 def has_failed(status: Array) -> Array:

@@ -1,0 +1,127 @@
+"""Solvers with constraints. Each compiles what it needs, and returns a call that solves."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+import ttcg_jax
+from benchmarks.problems.constrained import Constrained
+from benchmarks.timing import compile_program
+
+# Ours has no tolerance to set. These make the peers about as accurate.
+SLSQP_OPTIONS = {"ftol": 1e-10, "maxiter": 3000}
+IPOPT_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-7, "bound_relax_factor": 0.0, "max_iter": 3000}
+
+
+class Answer(NamedTuple):
+    x: Any
+    success: Any
+    gradients: Any  # of f. Ours include products; a peer's whole Jacobians and Hessians are free.
+
+
+def ttcg(problem: Constrained) -> Callable[[], Answer]:
+    constraints = [ttcg_jax.Constraint(*constraint) for constraint in problem.constraints]
+    bounds = problem.bounds if np.isfinite(np.hstack(problem.bounds)).any() else None
+
+    def solve(x0: jax.Array) -> Answer:
+        result = ttcg_jax.minimize(problem.fun, x0, bounds=bounds, constraints=constraints)
+        return Answer(result.x, result.success, result.nfev + result.nhev)
+
+    program = compile_program(solve, problem.x0)
+    return lambda: jax.device_get(program(problem.x0))
+
+
+def stacked(problem: Constrained) -> tuple[Callable[[Any], jax.Array], np.ndarray, np.ndarray]:
+    """All the rows as one function, and their limits."""
+    functions, *sides = zip(*problem.constraints, strict=True)
+    sizes = [jax.eval_shape(function, problem.x0).size for function in functions]
+    lower, upper = (np.concatenate(list(map(np.broadcast_to, side, sizes))) for side in sides)
+    return lambda x: jnp.concatenate([c(x).ravel() for c in functions]), lower, upper
+
+
+def _on_host(function: Callable[..., Any], *example: Any) -> Callable[..., np.ndarray]:
+    program = compile_program(function, *example)
+    return lambda *arguments: np.array(program(*arguments))
+
+
+def slsqp(problem: Constrained) -> Callable[[], Answer]:
+    (rows, lower, upper), x0 = stacked(problem), problem.x0
+    fun, jac = _on_host(problem.fun, x0), _on_host(jax.grad(problem.fun), x0)
+    constraints = []
+    for chosen in map(np.flatnonzero, (lower == upper, lower != upper)):
+        if chosen.size:
+            part = jax.tree_util.Partial(lambda chosen, x: rows(x)[chosen], chosen)
+            values, jacobian = _on_host(part, x0), _on_host(jax.jacrev(part), x0)
+            limits = lower[chosen], upper[chosen]
+            constraints.append(scipy.optimize.NonlinearConstraint(values, *limits, jac=jacobian))
+    given = {"jac": jac, "bounds": scipy.optimize.Bounds(*problem.bounds), "options": SLSQP_OPTIONS}
+
+    def solve() -> Answer:
+        result = scipy.optimize.minimize(fun, x0, method="SLSQP", constraints=constraints, **given)
+        return Answer(result.x, result.success, result.njev)
+
+    return solve
+
+
+def _sparse_jacobian(
+    function: Callable[..., jax.Array], x: np.ndarray, *more: Any, is_symmetric: bool = False
+) -> tuple[Callable[[], Any], Callable[..., np.ndarray]]:
+    """Its places and its entries, from a product for each group of columns that share no row."""
+    pattern = scipy.sparse.csc_array(np.asarray(jax.jit(jax.jacfwd(function))(x, *more)) != 0)
+    rows, columns = (scipy.sparse.tril(pattern) if is_symmetric else pattern).nonzero()
+    groups, taken = np.zeros(x.size, int), np.zeros((x.size, pattern.shape[0]), bool)
+    for column in range(x.size):
+        own = pattern.indices[pattern.indptr[column] : pattern.indptr[column + 1]]
+        groups[column] = np.argmin(taken[:, own].any(1))
+        taken[groups[column], own] = True
+    seeds = np.equal.outer(np.arange(groups.max() + 1), groups).astype(float)
+
+    def entries(x: jax.Array, *more: Any) -> jax.Array:
+        if pattern.shape[0] < len(seeds):
+            return jax.jacrev(function)(x, *more)[rows, columns]
+        _, product = jax.linearize(lambda x: function(x, *more), x)
+        return jax.vmap(product)(seeds)[groups[columns], rows]
+
+    return lambda: (rows, columns), _on_host(entries, x, *more)
+
+
+def ipopt(problem: Constrained, *, is_exact: bool = True) -> Callable[[], Answer]:
+    """With sparse derivatives; and the exact Hessian, or else its limited-memory one."""
+    import cyipopt
+
+    (rows, lower, upper), x0, rng = stacked(problem), problem.x0, np.random.default_rng(0)
+    box = [np.broadcast_to(side, x0.shape) for side in problem.bounds]
+    somewhere = np.clip(x0, *box) + 0.01 * rng.random(x0.size)
+    gradient, calls = _on_host(jax.grad(problem.fun), x0), []
+
+    class Callbacks:
+        objective, constraints = (staticmethod(_on_host(f, x0)) for f in (problem.fun, rows))
+        jacobianstructure, jacobian = map(staticmethod, _sparse_jacobian(rows, somewhere))
+
+        def gradient(self, x: np.ndarray) -> np.ndarray:
+            calls.append(None)
+            return gradient(x)
+
+    callbacks: Any = Callbacks()
+    if is_exact:
+        slopes = jax.grad(
+            lambda x, multipliers, of_f: of_f * problem.fun(x) + multipliers @ rows(x)
+        )
+        callbacks.hessianstructure, callbacks.hessian = _sparse_jacobian(
+            slopes, somewhere, rng.random(lower.size), 1.0, is_symmetric=True
+        )
+
+    def solve() -> Answer:
+        calls.clear()
+        solver = cyipopt.Problem(x0.size, lower.size, callbacks, *box, lower, upper)
+        for name, value in (IPOPT_OPTIONS | {"print_level": 0, "sb": "yes"}).items():
+            solver.add_option(name, value)
+        x, info = solver.solve(x0)
+        return Answer(x, info["status"] in (0, 1), len(calls))
+
+    return solve

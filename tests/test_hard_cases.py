@@ -92,6 +92,18 @@ class TestTheDefault:
             assert int(res.status) in (Status.CONVERGED, Status.PRECISION_LIMIT), name
             assert res.nfev <= 400, name
 
+    def test_needs_no_tolerance(self, dtype, memory):
+        for index, (name, (_, start)) in enumerate(INPUTS.items()):
+            x0 = np.pad(np.asarray(start, dtype), (0, WIDTH - len(start)))
+            res = ttcg_jax.minimize(
+                any_input, x0, index, methods.ttcg(memory), jac=True, has_aux=True
+            )
+            assert not (name in HOPELESS and res.success), name
+            if name in CASES and res.success:
+                given, _ = solve(name, dtype, method=methods.ttcg(memory))
+                assert res.fun <= given.fun + 1e-4 * (1 + abs(given.fun)), name
+            assert res.success or name in HOPELESS or res.status == Status.PRECISION_LIMIT, name
+
     def test_does_not_move_from_an_optimum(self, dtype, memory):
         res, _ = solve("at the optimum", dtype, method=methods.ttcg(memory))
         assert (res.success, res.nit, res.nfev) == (True, 0, 1)

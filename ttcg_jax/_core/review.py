@@ -15,7 +15,7 @@ from ttcg_jax._core.descent import start, stopping, trust
 from ttcg_jax._core.descent.reading import geometry_of
 from ttcg_jax._core.descent.state import ASTRAY, NEVER, SETTLED, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.floats import unit_for
-from ttcg_jax._core.metrics import Dense, Metric, new_metric
+from ttcg_jax._core.metrics import Dense, renewed
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
@@ -115,7 +115,7 @@ def next_round(solver: Solver, state: State) -> State:
 
     # After an interpolation that misled, all that was learned still holds.
     goes_on = (now.ending == ASTRAY) & site.has_weights & solver.interpolates
-    way, metric = None, _metric(solver, state, site, found, measured, goes_on)
+    way, metric = None, renewed(solver, descent.metric, site.weights, goes_on, found, measured)
     if found is not None:
         first = select(judged.escapes, escape(site, found), (site.g, found.newton))
         way = start.Way(measured, *first)
@@ -162,22 +162,6 @@ def _curvature(solver: Solver, state: State, site: Site, measured: Array) -> Cur
     read = jax.jit(lambda: state.measuring.curvature(site))
     return lax.cond(
         any_member(measured), read, lambda: jax.tree.map(jnp.zeros_like, read.eval_shape())
-    )
-
-
-def _metric(
-    solver: Solver, state: State, site: Site, found: Curvature | None, measured: Any, goes_on: Any
-) -> Metric:
-    blank = new_metric(solver, site.x)
-    if solver.memory == "full":
-        if found is None:
-            return select(goes_on, state.descent.metric, blank)
-        return select(measured, Dense.new(solver, found.weights, found.factor), blank)
-    if not solver.learns_diagonal:
-        return blank
-    weights = select(goes_on, site.weights, blank.diagonal(solver, site.x))
-    return new_metric(
-        solver, site.x, weights if found is None else select(measured, found.weights, weights)
     )
 
 

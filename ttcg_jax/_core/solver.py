@@ -14,6 +14,11 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.vector import Vector
 
+# The roundings that a sum of a few terms gathers.
+_LAST_DIGITS = 8
+# Those of the units, and of a proof where the Hessian is well conditioned.
+_FEW_PRODUCTS = 16
+
 
 class Limits(NamedTuple):
     """The stopping tests. One that is None is not compiled."""
@@ -26,6 +31,15 @@ class Limits(NamedTuple):
     gtol_rel: Array | None = None
     ftol: Array | None = None
     xtol: Array | None = None
+
+
+class Traits(NamedTuple):
+    """What a descent must know of its kind of metric. `metrics.traits_of` gives them."""
+
+    vectors: Any  # that it keeps
+    share_of_fall: float  # an f that is below it has reached zero
+    keeps_pairs: bool = False
+    is_self_scaled: bool = False  # so its natural step is 1, which gains nearly all that is left
 
 
 class Measuring(NamedTuple):
@@ -48,6 +62,7 @@ class Solver:
 
     method: Method
     memory: int | str
+    traits: Traits
     learns_diagonal: bool
     precondition: Callable[..., Vector] | None  # of v; with a `setup`, of its state and v
     setup: Callable[[Vector], Any] | None
@@ -71,7 +86,9 @@ class Solver:
     @property
     def interpolates(self) -> bool:
         """Whether an iterate may be an estimate. A measured matrix needs true gradients."""
-        return self.method.line_search.interpolate and (self.memory != "full" or not self.measuring)
+        return self.method.line_search.interpolate and not (
+            self.traits.is_self_scaled and self.measuring
+        )
 
     @property
     def measures_start(self) -> bool:
@@ -82,7 +99,7 @@ class Solver:
         """Roughly."""
         if self.measuring is None:
             return 0
-        return self.layout.size if self.measuring.by == "hessian" else 16
+        return self.layout.size if self.measuring.by == "hessian" else _FEW_PRODUCTS
 
     def set_up(self, state: Any) -> "Solver":
         """With its preconditioner a function of v alone."""
@@ -97,9 +114,13 @@ class Solver:
         calls = nhev if self.measuring.is_call else 0
         return nfev + where(self.limits.max_products > 0, -calls, nhev)
 
+    def step_length(self, step: Array, unit: Array) -> Array:
+        """The α that a user sees, along the direction for f itself."""
+        return step if self.traits.is_self_scaled else step * unit
+
     def last_digits(self, value: Array) -> Array:
         """The rounding that a value of f must be allowed."""
-        return 8 * self.eps * abs(value)
+        return _LAST_DIGITS * self.eps * abs(value)
 
     def scalar(self, value: Any) -> Array:
         return lax.convert_element_type(value, self.dtype)

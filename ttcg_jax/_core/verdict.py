@@ -17,12 +17,11 @@ from ttcg_jax._core.curvature import Curvature, Site
 from ttcg_jax._core.descent import stopping
 from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.state import ASTRAY, SPENT, STALLED, UNBEGUN
+from ttcg_jax._core.descent.stopping import LEEWAY
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import Forecast, State
 from ttcg_jax._core.status import RUNNING, Status
 
-# The descent aims so many times lower than a verdict asks, which forgives so many times more.
-_LEEWAY = 10
 # Shares of |f|: what a round from fresh curvature may fail to get, and the most noise to believe.
 _FORGIVEN, _MOST_NOISE = 1e-6, 1e-4
 # Slopes lead far below the noise in f. A wrong gradient, whose error passes for noise, does not.
@@ -32,6 +31,8 @@ _SHARE_OF_NOISE = 0.01
 _ALL_NOISE, _ROUNDINGS_OF_THE_FALL = 100, 1000
 # Where each operation in f rounds as x does, f is this much noisier than x's rounding makes it.
 _NOISY_ROUNDING = 32
+# A fall that dwarfs the start's value, with this share of its gradient left, has no end.
+_UNDIMINISHED = 1e-3
 # What a stalled round and an idle one count, and the most. Each step of a gainful round undoes one.
 _STALL, _IDLE, _MOST_FAILURES = 4, 2, 16
 # Curvatures, in the variables' own units. The first shift: a share of a rounding, and no less than.
@@ -66,7 +67,7 @@ def goal(solver: Solver, state: State) -> Array:
     """The gain that a minimum may leave. It scales with f, and with no variable."""
     value, norm = state.descent.scalars.best
     return (
-        _LEEWAY * stopping.little(solver, state.brief, value, norm) + solver.last_digits(value) / 2
+        LEEWAY * stopping.little(solver, state.brief, value, norm) + solver.last_digits(value) / 2
     )
 
 
@@ -152,7 +153,7 @@ def _findings(
     if solver.measures_start:
         is_on_a_tail = fading.is_on_a_tail & (found.least > -_STEEP)
         allowed += where(is_on_a_tail, stopping.on_a_tail(solver, state.brief, now.best.value), 0)
-    forgiven = _LEEWAY * (goal(solver, state) + noisy) + _FORGIVEN * size
+    forgiven = LEEWAY * (goal(solver, state) + noisy) + _FORGIVEN * size
 
     is_cut_short, is_in_a_trap = jnp.logical_not(found.is_bounded), abs(found.inward).max() > 0
     is_concave = is_cut_short | is_in_a_trap | (found.least < -site.shift)
@@ -208,9 +209,9 @@ def _why_stuck(solver: Solver, state: State, site: Site, found: Findings) -> Arr
     fall = (brief.start_value - now.best.value) * solver.eps
     has_run_away = fall > jnp.abs(brief.start_value) + brief.start_norm
     resolution = abs(site.x * site.free_g).sum() * (solver.layout.eps / site.unit)
-    hidden = _LEEWAY * (goal(solver, state) + found.rounding + resolution) + now.progress.noise
+    hidden = LEEWAY * (goal(solver, state) + found.rounding + resolution) + now.progress.noise
     return first_of(
-        (has_run_away & (now.best.norm >= 1e-3 * brief.start_norm), Status.UNBOUNDED),
+        (has_run_away & (now.best.norm >= _UNDIMINISHED * brief.start_norm), Status.UNBOUNDED),
         ((now.progress.promise <= hidden) | (now.best.norm == 0), Status.PRECISION_LIMIT),
         otherwise=int(Status.LINE_SEARCH_FAILED),
     )

@@ -151,7 +151,7 @@ def _turn(
     is_fresh = first | ~is_in_range | ~((step > 0) & jnp.isfinite(step))
     unit, metric = select(is_fresh, (unit_for(norm), blank.metric), (last.unit, last.metric))
     heading = select(
-        is_fresh & (first | (unit != last.unit) | (solver.memory == "full")),
+        is_fresh & (first | (unit != last.unit) | solver.traits.is_self_scaled),
         blank.heading,
         last.heading,
     )

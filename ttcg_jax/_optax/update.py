@@ -300,7 +300,7 @@ def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated)
     status = where(is_complete, int(_PAUSED), state.status)
     origin = state.descent.scalars.origin
     origin = origin._replace(unevaluated=origin.unevaluated & (status == RUNNING))
-    step = turn.step if solver.memory == "full" else turn.step * state.brief.unit
+    step = solver.step_length(turn.step, state.brief.unit)
     return Search(
         state.with_scalars(status=status, origin=origin),
         evaluations,

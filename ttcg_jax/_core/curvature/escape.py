@@ -7,12 +7,13 @@ from ttcg_jax._core.control import select, where
 from ttcg_jax._core.curvature.interface import Curvature, Site
 from ttcg_jax._core.vector import Vector, reduce_together
 
-_SHARE_OF_REACH = 0.1
+# The first trial from a saddle; and from a trap, the gain to aim at, in goals.
+_SHARE_OF_REACH, _GOALS = 0.1, 100
 
 
 def escape(site: Site, found: Curvature) -> tuple[Vector, Vector]:
     """A way down along negative curvature: the gradient to assume, and the step."""
-    target = 100 * site.goal
+    target = _GOALS * site.goal
 
     def inward(step: Array, g: Array) -> Array:
         # On an exponential tail, each of Newton's steps multiplies the gain by e.

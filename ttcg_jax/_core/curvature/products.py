@@ -12,6 +12,11 @@ from ttcg_jax._core.curvature.interface import Site
 from ttcg_jax._core.solver import Measuring
 from ttcg_jax._core.vector import Vector, reduce_together
 
+# A difference suits the typical variable, unless one would move by so many times what suits it.
+_MOST_EXCESS = 30
+# It goes backwards if the bounds leave so many times the room there.
+_MORE_ROOM = 1.5
+
 
 class Oracle(NamedTuple):
     """The objective, as the solver calls it."""
@@ -59,12 +64,12 @@ def nearby(measuring: Measuring, site: Site, v: Vector) -> tuple[Vector, Array]:
     """A point within the bounds, and the h for which it is x + h·v."""
     shares = abs(v) / moves(site, order=1)
     found = reduce_together({"sum": shares, "count": shares.map(jnp.sign)}, {"most": shares})
-    h = 1 / jnp.maximum(found["sum"] / found["count"], found["most"] / 30)
+    h = 1 / jnp.maximum(found["sum"] / found["count"], found["most"] / _MOST_EXCESS)
     h = where(h < np.inf, h, 1)
     point = site.geometry.moved(site.x, h * v)
     if site.geometry.box is not None:
         forth, back = point, site.geometry.moved(site.x, -h * v)
-        goes_back = abs(back - site.x).sum() > 1.5 * abs(forth - site.x).sum()
+        goes_back = abs(back - site.x).sum() > _MORE_ROOM * abs(forth - site.x).sum()
         point, h = select(goes_back, (back, -h), (forth, h))
     # Along an axis, neither rounding nor a bound changes the direction.
     return point, (point - site.x).dot(v) if measuring.by == "hessian" else h

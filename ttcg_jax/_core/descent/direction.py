@@ -82,7 +82,7 @@ def turn_by(
     restarts = is_due | is_first | ~((proposal.slope < 0) & (proposal.slope > -np.inf))
     slope, length = select(restarts, (-p.gg, p.gg), (proposal.slope, proposal.length_squared))
     scale = secant_step
-    if solver.memory == "full":
+    if solver.traits.is_self_scaled:
         # Self-scaling: a dense metric takes its size from its first step, and later only grows.
         growth = jnp.clip(alpha * (-p.gd_prev / p.dy), 1, most_growth)
         scale = where(is_curved, where(heading.secant_step > 0, growth, secant_step), 1)

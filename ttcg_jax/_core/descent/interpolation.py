@@ -13,10 +13,17 @@ from jax import Array
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.method.search import Point
 
+# Of the probe's step. Beyond these, the secant's own error outweighs the evaluation that it saves.
 _LEAST_FRACTION, _MOST_FRACTION = 0.02, 200.0
-_MOST_MISFIT = 0.1
-_MOST_GRADIENT_ERROR = 0.1
+# The line's misfit, and the relative error of the estimated gradient, that still give a good step.
+_MOST_MISFIT, _MOST_GRADIENT_ERROR = 0.1, 0.1
+# A line that fits so well is one of a quadratic, on which exact steps pay.
 _QUADRATIC_MISFIT = 1e-3
+# An estimate of gᵀg under so many roundings of the probe's is the error of its own formula.
+_ROUNDINGS = 256
+# A power law is believed if the slope has fallen to this share, the exponent is from about 1.5 to
+# 5, and its minimiser is so many probes away that secant steps would be slow.
+_MOST_SLOPE, _LEAST_BLEND, _MOST_BLEND, _LEAST_LEAP = 0.9, 0.3, 0.8, 3
 # Trials without a decrease after which a search blames its interpolated origin.
 MOST_TRIALS = 4
 
@@ -50,7 +57,7 @@ def estimate(
         & (t < _MOST_FRACTION)
         & (misfit < _MOST_MISFIT)
         & (error * error < _MOST_GRADIENT_ERROR**2 * gg)
-        & (gg > 256 * eps * p.gg)  # or else gg is the rounding error of its own formula
+        & (gg > _ROUNDINGS * eps * p.gg)
     )
     # Beyond the probe the cubic's share is held, or errors in the value would feed on themselves.
     cubic_share = jnp.where(t < 1, t * t * (3 - 2 * t), 1)
@@ -77,9 +84,10 @@ def power_law_fraction(probe: Point, origin_slope: Array) -> Array:
     ratio, mean = probe.slope / origin_slope, probe.value / (probe.step * origin_slope)
     # The exponential's is a logarithmic mean, here by Simpson's rule: a logarithm is slow.
     quadratic = (1 + ratio) / 2
-    way = 1.5 * (quadratic - mean) / (quadratic - jnp.sqrt(ratio))
-    fraction = (mean * (2 - way) - ratio * (1 - way)) / ((1 - ratio) * (1 - way))
-    return jnp.where((ratio < 0.9) & (way > 0.3) & (way < 0.8) & (fraction > 3), fraction, 0)
+    blend = 1.5 * (quadratic - mean) / (quadratic - jnp.sqrt(ratio))
+    fraction = (mean * (2 - blend) - ratio * (1 - blend)) / ((1 - ratio) * (1 - blend))
+    fits = (ratio < _MOST_SLOPE) & (blend > _LEAST_BLEND) & (blend < _MOST_BLEND)
+    return jnp.where(fits & (fraction > _LEAST_LEAP), fraction, 0)
 
 
 def products_at(t: Array, p: Products) -> Products:

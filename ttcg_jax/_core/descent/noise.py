@@ -16,6 +16,14 @@ from ttcg_jax._core.solver import Solver
 _MOST_NOISE = 2e-5
 # So many evaluations without gain end a descent whose steps are lost in the rounding of x.
 _LOST_STEPS = 20
+# So many, and one for each iteration so far, end any other.
+_LEAST_PATIENCE = 200
+# A slope or a gradient that keeps more than this share of its size has not changed.
+_UNCHANGED = 0.9
+# One sample of the noise understates its range so many times; and each step forgets some of it.
+_NOISE_RANGE, _NOISE_KEPT = 4, 0.9
+# Of the fall by the slopes: far enough from it that the line does not pass for a quadratic.
+_DOUBTED = 0.7
 
 
 class Sample(NamedTuple):
@@ -38,11 +46,11 @@ def sample(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> Sample:
     linear_change, is_finite = step * first_slope, seen.norm < np.inf
 
     # Where the slope has not changed, f must follow it. What it does besides is noise.
-    is_straight = jnp.abs(seen.slope - seen.origin_slope) < -0.1 * seen.origin_slope
+    is_straight = jnp.abs(seen.slope - seen.origin_slope) < (_UNCHANGED - 1) * seen.origin_slope
     unexplained = jnp.abs(change - linear_change)
     shows = now.is_searching & ~origin.interpolated & is_straight
     shows &= unexplained > -0.5 * linear_change
-    suggested = 4 * unexplained * brief.per_unit
+    suggested = _NOISE_RANGE * unexplained * brief.per_unit
     # Cancellation can cost half of the digits of f's terms, for which f at the start stands in.
     magnitude = jnp.maximum(jnp.abs(brief.start_value), jnp.abs(origin.value))
     shows &= suggested <= min(solver.eps**0.5, _MOST_NOISE) * magnitude
@@ -59,7 +67,7 @@ def sample(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> Sample:
         # The lowest value yet can seem a rise only from an origin that was estimated too low.
         # It then counts as a fall, but not as one that fits a quadratic.
         is_lowest = origin.interpolated & (seen.value < now.best.value) & (by_slopes < 0)
-        believed = where(is_lowest & (believed >= 0), 0.7 * by_slopes, believed)
+        believed = where(is_lowest & (believed >= 0), _DOUBTED * by_slopes, believed)
     point = Point(step, believed, seen.slope)
     is_bent: Any = seen.bend.is_bent if seen.bend else False
     trial = Trial(point, is_finite & jnp.isfinite(change), linear_change, is_bent)
@@ -78,13 +86,17 @@ def is_best(now: Scalars, seen: Reading, sample: Sample) -> Array:
 def progress(brief: Brief, now: Scalars, seen: Reading, sample: Sample) -> Progress:
     before, trial, slope = now.progress, sample.trial, seen.origin_slope
     has_fallen = trial.finite & (seen.value < before.value - sample.noise)
-    has_flattened = (seen.value <= before.value + sample.noise) & (seen.norm < 0.9 * before.norm)
+    has_flattened = (seen.value <= before.value + sample.noise) & (
+        seen.norm < _UNCHANGED * before.norm
+    )
     has_gained = has_fallen | has_flattened
 
     # Steps that x still resolves may be slow progress below the noise in f: wait far longer.
     is_lost = (before.wait > 2) & (-trial.linear_change <= seen.resolution * brief.unit)
     # The error of an interpolated slope would pass for curvature on a short step.
-    curves = trial.finite & ~now.origin.interpolated & (seen.slope > 0.9 * slope) & (slope < 0)
+    curves = (
+        trial.finite & ~now.origin.interpolated & (seen.slope > _UNCHANGED * slope) & (slope < 0)
+    )
     promise = trial.linear_change * (slope / (seen.slope - slope)) * (0.5 * brief.per_unit)
     return Progress(
         value=where(has_fallen, seen.value, before.value),
@@ -101,7 +113,7 @@ def progress(brief: Brief, now: Scalars, seen: Reading, sample: Sample) -> Progr
 
 def _patience(now: Scalars) -> Array:
     """The evaluations without gain that end a descent."""
-    return 200 + now.nit
+    return _LEAST_PATIENCE + now.nit
 
 
 def is_out_of_patience(now: Scalars) -> Array:
@@ -109,5 +121,5 @@ def is_out_of_patience(now: Scalars) -> Array:
 
 
 def faded(progress: Progress, has_stepped: Array) -> Progress:
-    """Noise falls as f does, so each step forgets some of it."""
-    return progress._replace(noise=where(has_stepped, 0.9 * progress.noise, progress.noise))
+    """Noise falls as f does."""
+    return progress._replace(noise=where(has_stepped, _NOISE_KEPT * progress.noise, progress.noise))

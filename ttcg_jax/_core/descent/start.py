@@ -32,11 +32,16 @@ from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import Vector, reduce_together
 
+# Of a dense metric in one step: room to leave a start that is far too stiff.
 MOST_GROWTH = 1e4
 # Of max|x|, as the classical methods set out. Not 1, which would take an entry to exactly 0.
 _FIRST_MOVE = 0.6
 # Of |f|: so little that the first trial only measures the curvature at the start.
 _FIRST_FALL = 0.02
+# A start that is smaller than this stands for zero, and gives no scale.
+_LEAST_EXTENT = 1e-4
+# A first step of fewer roundings of x would show no curvature.
+_LEAST_ROUNDINGS = 100
 
 
 class Way(NamedTuple):
@@ -175,8 +180,8 @@ def _first_guess(
     if solver.method._first_step == "one":
         return 1 / unit
     if solver.method._first_step == "curvature":
-        return where(found["extent"] > 1e-4, _FIRST_MOVE * found["extent"], 1) / speed
+        return where(found["extent"] > _LEAST_EXTENT, _FIRST_MOVE * found["extent"], 1) / speed
     # A constant in f can make any share of it too far, and a value of 0 says nothing.
     by_value = _FIRST_FALL * jnp.abs(value) * unit / fall
     step = where(by_value > 0, jnp.minimum(by_value, 1 / speed), _FIRST_FALL / speed)
-    return jnp.maximum(step, 100 * solver.layout.eps * found["resolution"] / fall)
+    return jnp.maximum(step, _LEAST_ROUNDINGS * solver.layout.eps * found["resolution"] / fall)

@@ -13,6 +13,13 @@ from ttcg_jax._core.descent.trust import longest_of
 from ttcg_jax._core.method.search import Bracket, Line, Trial, longest_step
 from ttcg_jax._core.solver import Solver
 
+# On a quadratic line, a step that misses the minimiser by more than this share spoils conjugacy.
+_MOST_MISS = 0.02
+# The step to a bound must be shorter than this share of a refused one, or it would be tried again.
+_SHORTER = 0.99
+# A sum of many terms loses about a quarter of f's digits.
+_SOUND_DIGITS = 0.75
+
 
 def step_from(
     solver: Solver,
@@ -52,7 +59,7 @@ def step_from(
 def _up_to_a_bound(solver: Solver, bracket: Bracket, closeness: Array) -> Bracket:
     """Retreat no further than to the first bound, or the iterates would only creep towards it."""
     to_bound = (1 + solver.eps**0.5) / closeness
-    is_ahead = (bracket.step < to_bound) & (to_bound < 0.99 * bracket.high.step)
+    is_ahead = (bracket.step < to_bound) & (to_bound < _SHORTER * bracket.high.step)
     return bracket._replace(step=where(is_ahead, to_bound, bracket.step))
 
 
@@ -87,12 +94,14 @@ def _interpolated(
 
     jumps = is_usable & secant.trusted
     jumps &= ~stopping.may_pass(solver, brief, now, seen, secant.gradient_ratio)
-    if solver.memory not in (0, "full"):
+    if solver.traits.keeps_pairs:
         # Pairs make up for an inexact step, but not for an inexact gradient.
         jumps &= secant.quadratic | ~step.is_taken
-    is_inexact = is_first & secant.quadratic & (jnp.abs(1 - secant.fraction) > 0.02)
+    is_inexact = is_first & secant.quadratic & (jnp.abs(1 - secant.fraction) > _MOST_MISS)
     # A misfit that may be f's rounding must not end a run of quadratic lines, and cost a restart.
-    is_rounded = jnp.abs(secant.cubic_part) < solver.eps**0.75 * jnp.abs(origin.value) * brief.unit
+    is_rounded = (
+        jnp.abs(secant.cubic_part) < solver.eps**_SOUND_DIGITS * jnp.abs(origin.value) * brief.unit
+    )
     is_misled = origin.interpolated & (bracket.trials >= interpolation.MOST_TRIALS)
     t = where(jumps, secant.fraction, 1)
     return step._replace(

@@ -19,6 +19,13 @@ from ttcg_jax._core.status import RUNNING, Status
 
 # A gain below this share of f no longer matters, even where the dtype could show it.
 _SHARE_OF_F = 1e-10
+# Nor does one below this share of a constant in f.
+_SHARE_OF_A_CONSTANT = 1e-12
+# Below this share, not even a large gradient is worth polishing.
+_SHARE_OF_NOTHING = 1e-16
+# A descent aims so many times lower than a verdict asks, since its forecast is rough.
+LEEWAY = 10
+# A minimum at infinity may leave this share of f, or so many roundings.
 _SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL = 2e-7, 400
 # Of a variable's size. A step so long that gains next to nothing may be on its way to infinity.
 LONG_MOVE = 0.01
@@ -68,18 +75,20 @@ def little(solver: Solver, brief: Brief, value: Array, norm: Array) -> Array:
     """A fall of f that no longer matters, at a point with that value and max|g|."""
     size, fall = jnp.abs(value), _fall(brief, value)
     # Where f goes to zero, no share of it is ever reached; only its fall can be the measure.
-    vanished = max(solver.eps**2, 1e-26 if solver.memory == "full" else 1e-18) * fall
+    vanished = max(solver.eps**2, solver.traits.share_of_fall) * fall
     vanished = where((size <= vanished) & (norm <= solver.limits.gtol), vanished, 0)
     # The fall also keeps a large constant in f from excusing anything.
     share = max(_SHARE_OF_F, solver.eps) * jnp.minimum(size, fall)
-    return share + min(solver.eps, 1e-12) * size + vanished
+    return share + min(solver.eps, _SHARE_OF_A_CONSTANT) * size + vanished
 
 
 def is_negligible(
     solver: Solver, brief: Brief, value: Array, norm: Array, gain: Array, is_idle: Any = False
 ) -> Array:
     """Whether little is left to gain, and the gradient is small or falls no more; or nothing is."""
-    nothing = max(solver.eps**1.5, 1e-16) * jnp.minimum(jnp.abs(value), _fall(brief, value))
+    nothing = max(solver.eps**1.5, _SHARE_OF_NOTHING) * jnp.minimum(
+        jnp.abs(value), _fall(brief, value)
+    )
     return gain <= where(
         (norm <= solver.limits.gtol) | is_idle, little(solver, brief, value, norm), nothing
     )
@@ -99,13 +108,13 @@ def _has_settled(solver: Solver, brief: Brief, now: Scalars, seen: Reading, turn
     """Whether the next step promises so little that it is time for a verdict."""
     forecast = now.bracket.step * turn.slope * (-0.5 * brief.per_unit)
     # Without full memory, the next step gains only a small part of what is left.
-    gain = forecast * (turn.scale if solver.memory == "full" else now.nit.astype(solver.dtype))
+    gain = forecast * (turn.scale if solver.traits.is_self_scaled else now.nit.astype(solver.dtype))
     is_idle = now.progress.wait >= 2
     is_little = is_negligible(solver, brief, now.origin.value, seen.norm, gain, is_idle)
     if solver.measures_start and now.trust is not None:
         is_far = turn.step * now.trust.pace > LONG_MOVE
-        is_little |= is_far & (gain <= on_a_tail(solver, brief, now.origin.value) / 10)
-    return is_little | (forecast <= seen.resolution / 10)
+        is_little |= is_far & (gain <= on_a_tail(solver, brief, now.origin.value) / LEEWAY)
+    return is_little | (forecast <= seen.resolution / LEEWAY)
 
 
 def concluded(

@@ -11,6 +11,9 @@ from jax.typing import ArrayLike
 
 from ttcg_jax._core.method.rule import Products
 
+# Fewer quadratic lines in a row happen by chance.
+_FIRST_RUN = 4
+
 
 class Proposal(NamedTuple):
     """The direction that the rule proposes, and where the run stands."""
@@ -30,7 +33,7 @@ class Calm(NamedTuple):
 
     @classmethod
     def initial(cls) -> "Calm":
-        return cls(jnp.int32(0), jnp.int32(4))
+        return cls(jnp.int32(0), jnp.int32(_FIRST_RUN))
 
     def after(self, quadratic: Array, steps: Array) -> tuple["Calm", Array]:
         """The count after one more line, and whether f has settled since the last restart."""

@@ -12,6 +12,13 @@ from jax.typing import ArrayLike
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.floats import from_range, power_of_two
 
+# A trial keeps this share of a bracket's width from each end, so that the bracket shrinks; or the
+# second from a low end that has not moved, since a first trial can be far too long.
+_MARGIN, _LEAST_RETREAT = 0.1, 0.01
+# Beyond a bracket a step grows by at least the first, and the second more with each trial. It
+# follows the secant up to the third times the blind growth.
+_LEAST_GROWTH, _FURTHER_GROWTH, _MOST_SECANT = 1.1, 0.5, 25
+
 
 def static(default: Any) -> Any:
     """A dataclass field that is part of the program's structure, and is never traced."""
@@ -159,7 +166,9 @@ def _step_inside(low: Point, high: Point, low_moved: Array, trials: Array) -> Ar
     power = (end_slope + 1) / excess
     by_power = jnp.exp(-jnp.log(end_slope + 1) / (power - 1))
     fraction = where((power > 3) & (excess > 1), by_power, by_cubic)
-    fraction = jnp.clip(fraction, where(low_moved, 0.1, np.asarray(0.01, width.dtype)), 0.9)
+    fraction = jnp.clip(
+        fraction, where(low_moved, _MARGIN, np.asarray(_LEAST_RETREAT, width.dtype)), 1 - _MARGIN
+    )
     modelled = ((high.value != 0) | (high.slope != 0)) & (fraction > 0)
 
     retreat = high.step * power_of_two(-2 - trials, width.dtype)
@@ -172,8 +181,8 @@ def _step_beyond(before: Point, last: Point, trials: Array) -> Array:
     """The secant step where the slope flattens; otherwise growth that itself grows."""
     growth = power_of_two(2 + trials, last.step.dtype)
     secant = last.step + (last.step - before.step) * (last.slope / (before.slope - last.slope))
-    least = last.step * (1.1 + 0.5 * trials.astype(last.step.dtype))
-    bounded = jnp.clip(secant, least, 25 * growth * last.step)
+    least = last.step * (_LEAST_GROWTH + _FURTHER_GROWTH * trials.astype(last.step.dtype))
+    bounded = jnp.clip(secant, least, _MOST_SECANT * growth * last.step)
     return where(last.slope > before.slope, bounded, growth * last.step)
 
 

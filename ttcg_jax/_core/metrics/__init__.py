@@ -1,14 +1,26 @@
 """The metric M, in which the steepest direction is −Mg: one replaceable part of a descent."""
 
+from typing import Any
+
+from ttcg_jax._core.control import select
 from ttcg_jax._core.metrics.dense import Dense
 from ttcg_jax._core.metrics.diagonal import Diagonal, first_weights
 from ttcg_jax._core.metrics.given import Given
 from ttcg_jax._core.metrics.interface import Cue, Metric, Pair, Turn, View
 from ttcg_jax._core.metrics.pairs import Pairs
-from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.solver import Solver, Traits
 from ttcg_jax._core.vector import Vector
 
 __all__ = ["Cue", "Dense", "Metric", "Pair", "Turn", "View", "first_weights", "new_metric"]
+
+# Of its fall. A dense metric converges superlinearly, so further digits of an exact fit are cheap.
+_VANISHED, _VANISHED_IF_DENSE = 1e-18, 1e-26
+
+
+def traits_of(memory: int | str, size: Any) -> Traits:
+    if memory == "full":
+        return Traits(2 * size, _VANISHED_IF_DENSE, is_self_scaled=True)
+    return Traits(2 * int(memory), _VANISHED, keeps_pairs=memory != 0)
 
 
 def new_metric(solver: Solver, like: Vector, weights: Vector | None = None) -> Metric:
@@ -17,3 +29,19 @@ def new_metric(solver: Solver, like: Vector, weights: Vector | None = None) -> M
         return Dense.new(solver, like.zeros() + (weights or first_weights(solver)))
     base = Diagonal.new(solver, like, weights) if solver.precondition is None else Given.new(like)
     return Pairs.new(base, like, int(solver.memory) + 1) if solver.memory else base
+
+
+def renewed(
+    solver: Solver, old: Metric, diagonal: Vector, still_holds: Any, found: Any, is_measured: Any
+) -> Metric:
+    """For a new descent: from the curvature that was `found`, from the `old` one, or blank."""
+    blank = new_metric(solver, diagonal)
+    if isinstance(old, Dense):
+        if found is None:
+            return select(still_holds, old, blank)
+        return select(is_measured, Dense.new(solver, found.weights, found.factor), blank)
+    if not solver.learns_diagonal:
+        return blank
+    weights = select(still_holds, diagonal, blank.diagonal(solver, diagonal))
+    weights = weights if found is None else select(is_measured, found.weights, weights)
+    return new_metric(solver, diagonal, weights)

@@ -14,10 +14,17 @@ from jax import Array
 
 from ttcg_jax._core.control import select
 
+# A rotated problem shows less evidence than the first; few unknowns must show up to the second.
 _LEAST_EVIDENCE, _MOST_DEMANDED = 0.6, 0.7
-_RATE = 0.15
+# Of learning, for each unknown. It rises with the trust, to a hundred times as much.
+_RATE, _BEYOND_TRUST = 0.15, 1.01
+# The weight of the newest pair in the running gain, which must notice harm within a few looks.
+_NEWEST = 0.3
+# One short step lowers the weights by no more than this.
 _STEEPEST_FALL = 0.3
-_LONGEST_PAUSE = 7
+# A look costs a pass over the vectors, so the pause grows with each look that teaches nothing.
+_PAUSE_GROWTH, _LONGEST_PAUSE = 0.5, 7
+# Each drop costs a restart, so they must soon become rare.
 _BAN_GROWTH = 8
 # Above rounding, or the identity could seem to do worse than itself.
 _TOLERATED_LOSS = 1e-3
@@ -66,15 +73,17 @@ def weigh(
     usable = (cosine > 0) & jnp.isfinite(gain)
     evidence, gain = jnp.where(usable, jnp.clip(evidence, 0, 1), 0), jnp.where(usable, gain, 0)
 
-    mean, mean_gain = (before.mean + evidence) / 2, 0.7 * before.gain + 0.3 * gain
+    mean, mean_gain = (before.mean + evidence) / 2, (1 - _NEWEST) * before.gain + _NEWEST * gain
     # Few unknowns show a pattern by chance more often.
     least = jnp.minimum(_LEAST_EVIDENCE + 1 / jnp.sqrt(count), _MOST_DEMANDED)
     trust = jnp.maximum(jnp.minimum(evidence, mean) - least, 0) / (1 - least)
-    rate = count * _RATE * trust * trust / (1.01 - trust)
+    rate = count * _RATE * trust * trust / (_BEYOND_TRUST - trust)
     # Smooth modes of a differential operator look diagonal too; D is then caught doing harm.
     harmful = due & (mean_gain < -_TOLERATED_LOSS) & (gain < 0)
     ban = jnp.where(harmful, _BAN_GROWTH * jnp.maximum(before.ban, 1), before.ban)
-    pause = jnp.where((trust > 0) | harmful, 0, jnp.minimum(before.pause + 0.5, _LONGEST_PAUSE))
+    pause = jnp.where(
+        (trust > 0) | harmful, 0, jnp.minimum(before.pause + _PAUSE_GROWTH, _LONGEST_PAUSE)
+    )
     # A pair teaches only the variables that dominate it. Left to rise together, their weights would
     # shorten the step, and freeze the rest. So they fall by as much as the step has.
     secant_step = jnp.where(usable, step * jnp.sqrt(dd / yy), 0)

@@ -12,6 +12,7 @@ from ttcg_jax._core.curvature.products import Oracle
 from ttcg_jax._core.geometry import Box, Geometry, Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
+from ttcg_jax._core.metrics import traits_of
 from ttcg_jax._core.solver import Limits, Solver
 from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.vector import Vector
@@ -29,7 +30,7 @@ _LEAST_DECREASE = 0.1
 # A proof takes about as many products as the descent took gradients, and so does Newton's step.
 _PRODUCTS_AN_EVALUATION = 2
 # The solver's own operations in a trip, for each unknown and each vector that it keeps.
-_OPERATIONS_A_VECTOR = 4
+_OPERATIONS_A_VECTOR, _VECTORS = 4, 10
 
 
 class Problem(NamedTuple):
@@ -63,7 +64,7 @@ def prepare(
     if is_function(options.preconditioner):
         cost = total([cost, cost_of(options.preconditioner.recording.jaxpr)])
     if isinstance(layout.size, int):
-        vectors = 10 + 2 * (layout.size if solver.memory == "full" else int(solver.memory))
+        vectors = _VECTORS + solver.traits.vectors
         cost = cost._replace(
             operations=cost.operations + _OPERATIONS_A_VECTOR * vectors * layout.size
         )
@@ -103,6 +104,7 @@ def make_solver(
     return Solver(
         method=_ready(options, dtype),
         memory=memory,
+        traits=traits_of(memory, layout.size),
         learns_diagonal=isinstance(preconditioner, str) and preconditioner == "diagonal",
         precondition=_on_vectors(preconditioner, layout) if callable(preconditioner) else None,
         setup=options.setup and (lambda x: options.setup(layout.unpack(x))),
@@ -119,7 +121,9 @@ def make_solver(
 
 def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool) -> Solver:
     """For a solve with no tolerance. One that has a gradient test needs no verdict."""
-    size = None if solver.layout.is_spread and solver.memory != "full" else solver.layout.size
+    size = (
+        None if solver.layout.is_spread and not solver.traits.is_self_scaled else solver.layout.size
+    )
     # A manifold has no axes to take the Hessian's columns along.
     size = size if solver.geometry.manifold is None else None
     measuring = choices.measuring_for(size, solver.memory, cost, is_exact=is_exact, is_call=is_call)
@@ -128,7 +132,7 @@ def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool)
         measuring = measuring._replace(is_hurried=choices.is_hurried(size, solver.limits.max_evals))
     method = solver.method
     search: Any = method.line_search
-    if solver.memory == "full" and search.interpolate:
+    if solver.traits.is_self_scaled and search.interpolate:
         c1 = jnp.maximum(search.c1, jnp.minimum(search.c2 / 2, _LEAST_DECREASE))
         method = dataclasses.replace(method, line_search=dataclasses.replace(search, c1=c1))
     return dataclasses.replace(solver, measuring=measuring, method=method)

@@ -150,7 +150,7 @@ class Watched:
         }
         reached = History(
             **shared,
-            step=turn.step if solver.memory == "full" else turn.step * state.brief.unit,
+            step=solver.step_length(turn.step, state.brief.unit),
             restarted=turn.restarts,
             length=notes.row.length + 1,
         )

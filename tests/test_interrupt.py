@@ -1,4 +1,4 @@
-"""A plain call runs in legs, between which Ctrl-C can stop it."""
+"""A plain call runs in segments, between which Ctrl-C can stop it."""
 
 import gc
 import itertools
@@ -17,7 +17,7 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ttcg_jax import _threads, minimize, multistart
-from ttcg_jax._solve.running import legs
+from ttcg_jax._solve.running import segments
 
 # From these, a solve needs more evaluations than the cap allows.
 STARTS = np.random.default_rng(0).uniform(-1, 0, (3, 200))
@@ -52,16 +52,16 @@ def slowed(x, turns):
 
 
 @each_driver
-def test_the_length_of_the_legs_changes_nothing(solve, monkeypatch):
-    in_long_legs, ticks = solve(slowed, jnp.array(1), max_evals=40), itertools.count()
-    monkeypatch.setattr(legs, "perf_counter", lambda: 1e9 * next(ticks))  # so each is one trip
+def test_the_length_of_the_segments_changes_nothing(solve, monkeypatch):
+    in_long_segments, ticks = solve(slowed, jnp.array(1), max_evals=40), itertools.count()
+    monkeypatch.setattr(segments, "perf_counter", lambda: 1e9 * next(ticks))  # so each is one trip
     with compilations() as names:
-        in_short_legs = solve(slowed, jnp.array(1), max_evals=40)
+        in_short_segments = solve(slowed, jnp.array(1), max_evals=40)
     assert names == []
-    assert next(ticks) >= in_short_legs.nfev.sum() >= 40
-    assert_array_equal(in_short_legs.nfev, in_long_legs.nfev)
-    assert_allclose(in_short_legs.x, in_long_legs.x, rtol=1e-12)
-    assert_allclose(in_short_legs.history.fun, in_long_legs.history.fun, rtol=1e-12)
+    assert next(ticks) >= in_short_segments.nfev.sum() >= 40
+    assert_array_equal(in_short_segments.nfev, in_long_segments.nfev)
+    assert_allclose(in_short_segments.x, in_long_segments.x, rtol=1e-12)
+    assert_allclose(in_short_segments.history.fun, in_long_segments.history.fun, rtol=1e-12)
 
 
 @each_driver

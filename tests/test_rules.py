@@ -16,7 +16,7 @@ from ttcg_jax._core.descent.reading import as_products, product_terms
 from ttcg_jax._core.descent.start import MOST_GROWTH, first_heading
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.metrics import new_metric
-from ttcg_jax._core.metrics.interface import Cue, Pair
+from ttcg_jax._core.metrics.interface import Observation, Pair
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import check_options
 from ttcg_jax._solve.running.problem import make_solver
@@ -199,7 +199,7 @@ def measured(solver, metric, v, unit=1.0, kept=None, length_squared=0.0):
     """The metric that has seen the step, the step as a pair, and its products."""
     pair = Pair(*(vector(unit * array) for array in (v.s, v.g, v.g0, v.y, v.d)))
     no = jnp.asarray(False)
-    metric, view = metric.observe(solver, Cue(lambda: pair, no, jnp.int32(0), None))
+    metric, view = metric.observe(solver, Observation(lambda: pair, no, jnp.int32(0), None))
     terms = product_terms(solver, pair, view, kept)
     found = {name: term.sum() for name, term in terms.items()}
     p, with_kept = as_products(found, jnp.float64(unit), length_squared)

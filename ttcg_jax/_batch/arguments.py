@@ -14,12 +14,12 @@ from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._solve.arguments.objective import Given, as_array, check_objective
 from ttcg_jax._solve.arguments.options import check_options
 from ttcg_jax._solve.arguments.per_leaf import check_bounds, check_manifold, check_scale
-from ttcg_jax._solve.arguments.unknowns import Riders, parted
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
 from ttcg_jax._solve.derivatives.errors import Wanted, check_wanted
 from ttcg_jax._solve.minimize import minimize
 from ttcg_jax._solve.results import history
 from ttcg_jax._solve.results.result import Result
-from ttcg_jax._solve.running import legs
+from ttcg_jax._solve.running import segments
 from ttcg_jax._solve.running.watch import Watching
 
 _OPTIONS = [*inspect.signature(minimize).parameters][3:]
@@ -29,7 +29,7 @@ class Request(NamedTuple):
     """A batch, checked but not yet traced."""
 
     given: Given  # with None for the args that the members bring
-    riders: Riders
+    frozen: FrozenLeaves
     shared: Task  # without its objective
     members: Members
     wanted: Wanted
@@ -73,15 +73,17 @@ def check_batch(
         args=tuple(None if i in own_args else arg for i, arg in enumerate(objective.args))
     )
 
-    x0, riders = parted(x0, starts_name or "x0")
+    x0, frozen = parted(x0, starts_name or "x0")
     arrays = {
-        i: leaf for i, leaf in riders.leaves.items() if isinstance(leaf, jax.Array | np.ndarray)
+        i: leaf for i, leaf in frozen.leaves.items() if isinstance(leaf, jax.Array | np.ndarray)
     }
-    one_start, own_riders = x0, arrays if starts_name else {}
+    one_start, own_frozen = x0, arrays if starts_name else {}
     named = {f"args[{i}]": arg for i, arg in own_args.items()}
     if sizes is not None:
         sizes = named["sizes"] = _check_sizes(sizes, x0)
-    _check_lengths(({starts_name: Riders(own_riders).onto(x0)} if starts_name else {}) | named)
+    _check_lengths(
+        ({starts_name: FrozenLeaves(own_frozen).onto(x0)} if starts_name else {}) | named
+    )
     if starts_name:
         one_start = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape[1:]), x0)
 
@@ -98,8 +100,8 @@ def check_batch(
     checked = check_options(**options, can_set_up=True)._replace(manifolds=manifolds)
     watching = Watching(rows=history.count_rows(rows, checked))
     shared = Task(None, None if starts_name else x0, checked, bounds, scale, watching)  # type: ignore[arg-type]
-    members = Members(x0 if starts_name else None, own_args, own_riders, sizes)
-    return Request(objective, riders, shared, members, wanted, constraints)
+    members = Members(x0 if starts_name else None, own_args, own_frozen, sizes)
+    return Request(objective, frozen, shared, members, wanted, constraints)
 
 
 def check_fits(request: Request, count: Any, wishes: Wishes) -> None:
@@ -111,7 +113,7 @@ def check_fits(request: Request, count: Any, wishes: Wishes) -> None:
     if wishes.mesh is not None:
         share = count // wishes.mesh.size
     else:
-        share = count if legs.is_plain((shared, members)) else count // jax.device_count()
+        share = count if segments.is_plain((shared, members)) else count // jax.device_count()
     _checks.check_fits(
         f"The results of {count} solves",
         share * (2 * size + BYTES_A_CELL),

@@ -30,7 +30,7 @@ from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._solve.arguments.objective import Given
-from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
 from ttcg_jax._solve.compiling.programs import Static, allowing_transfers, compile_once
 from ttcg_jax._solve.compiling.settings import allowing_nans
@@ -77,7 +77,7 @@ def solve_all(
     if tracers_in((shared, members, cells)):
         with allowing_transfers():
             results = _for_each(_differentiable, shared, members, cells, results, wishes.mesh)
-    return _with_riders(results, request, shape)
+    return _with_frozen(results, request, shape)
 
 
 def _row(leaf: Any) -> Any:
@@ -91,29 +91,29 @@ def _row(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, sharding=sharding)
 
 
-def _join(own: tuple[Any, ...], args: tuple[Any, ...], riders: Riders) -> Any:
-    size, own_args, own_riders = own
+def _join(own: tuple[Any, ...], args: tuple[Any, ...], frozen: FrozenLeaves) -> Any:
+    size, own_args, own_frozen = own
     args = tuple(own_args.get(i, arg) for i, arg in enumerate(args))
-    riders = riders._replace(leaves=riders.leaves | own_riders)
-    return args if size is None else (size, *args), riders
+    frozen = frozen._replace(leaves=frozen.leaves | own_frozen)
+    return args if size is None else (size, *args), frozen
 
 
-def _call_of(request: Request, index: Array) -> tuple[Given, Riders]:
+def _call_of(request: Request, index: Array) -> tuple[Given, FrozenLeaves]:
     """The objective of the solve with this flat index. The members are on the last axis."""
     members = request.members
-    args, riders = _join(
-        members.take(index % max(members.length, 1)).own, request.given.args, request.riders
+    args, frozen = _join(
+        members.take(index % max(members.length, 1)).own, request.given.args, request.frozen
     )
-    return request.given._replace(args=args), riders
+    return request.given._replace(args=args), frozen
 
 
 def _captured_for_its_mesh(request: Request, wishes: Wishes) -> tuple[Task, Members, Any, Wishes]:
     """Also the wishes, less a mesh whose devices cannot each run the objective alone."""
     if wishes.mesh is not None:
-        given, riders, shared = devices.shareable(request[:3])
+        given, frozen, shared = devices.shareable(request[:3])
         # JAX's refusal of a function that closes over an array on an explicit mesh.
         with contextlib.suppress(NotImplementedError), devices.as_one_device(wishes.mesh):
-            return *_captured(request._replace(given=given, riders=riders, shared=shared)), wishes
+            return *_captured(request._replace(given=given, frozen=frozen, shared=shared)), wishes
     shared, members, x = _captured(request)
     return shared, gathered(members), x, wishes._replace(mesh=None)
 
@@ -124,7 +124,7 @@ def _captured(request: Request) -> tuple[Task, Members, Any]:
     def traced_for(x0: Any, members: Members) -> Any:
         member = jax.tree.map(_row, members)
         x = x0 if member.x0 is None else member.x0
-        return x, capture(request.given, x, request.riders, member.own, join=_join)
+        return x, capture(request.given, x, request.frozen, member.own, join=_join)
 
     shared, members = request.shared, request.members
     x, objective = traced_for(shared.x0, members)
@@ -132,12 +132,12 @@ def _captured(request: Request) -> tuple[Task, Members, Any]:
         x0, members = manual_axes.varying((shared.x0, members), axes)
         shared, (x, objective) = shared._replace(x0=x0), traced_for(x0, members)
     own = jax.tree.map(_row, members).own
-    options = capture_options(shared.options, x, request.given, request.riders, own, join=_join)
+    options = capture_options(shared.options, x, request.given, request.frozen, own, join=_join)
     constraints = capture_constraints(
-        request.constraints, request.given, x, request.riders, own, join=_join
+        request.constraints, request.given, x, request.frozen, own, join=_join
     )
     options = options._replace(constraints=constraints)
-    wanted = request.wanted.captured(x, request.given, request.riders, own, join=_join)
+    wanted = request.wanted.captured(x, request.given, request.frozen, own, join=_join)
     return shared._replace(objective=objective, options=options, wanted=wanted), members, x
 
 
@@ -228,13 +228,13 @@ def _for_each(
     return reshaped(devices.spread(each, shared, pairs, mesh), shape, 1)
 
 
-def _with_riders(results: Result, request: Request, shape: tuple[int, ...]) -> Result:
-    """An array that rides along gets the batch's axes too."""
+def _with_frozen(results: Result, request: Request, shape: tuple[int, ...]) -> Result:
+    """A frozen array gets the batch's axes too."""
 
     def spread(position: int, leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array | np.ndarray):
             return leaf
-        return jnp.broadcast_to(leaf, shape + leaf.shape[position in request.members.riders :])
+        return jnp.broadcast_to(leaf, shape + leaf.shape[position in request.members.frozen :])
 
-    leaves = {i: spread(i, leaf) for i, leaf in request.riders.leaves.items()}
-    return dataclasses.replace(results, x=request.riders._replace(leaves=leaves).onto(results.x))
+    leaves = {i: spread(i, leaf) for i, leaf in request.frozen.leaves.items()}
+    return dataclasses.replace(results, x=request.frozen._replace(leaves=leaves).onto(results.x))

@@ -15,7 +15,7 @@ from ttcg_jax._core import manual_axes
 from ttcg_jax._core.control import any_member, select, while_loop
 from ttcg_jax._core.rounds import Run
 from ttcg_jax._solve.results.result import Result
-from ttcg_jax._solve.running.legs import Loop
+from ttcg_jax._solve.running.segments import Loop
 
 # Between two refills. A measurement holds up every slot, so they wait for twice its products too.
 _TRIPS_A_TURN = 16

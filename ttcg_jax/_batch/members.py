@@ -38,7 +38,7 @@ class Members(NamedTuple):
 
     x0: Any = None
     args: Any = None  # a dict, by position
-    riders: Any = None  # likewise, the arrays among those of x0
+    frozen: Any = None  # likewise, the arrays among those of x0
     size: Any = None
     numbers: dict[Place, Any] | None = None
     found: Any = None  # the results, once there are any
@@ -46,7 +46,7 @@ class Members(NamedTuple):
     @property
     def own(self) -> tuple[Any, ...]:
         """What the objective takes besides x."""
-        return self.size, self.args, self.riders
+        return self.size, self.args, self.frozen
 
     @property
     def length(self) -> int:

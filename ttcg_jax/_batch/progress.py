@@ -10,7 +10,7 @@ from jax import Array, lax
 from tqdm.auto import tqdm
 
 from ttcg_jax._core.control import any_member
-from ttcg_jax._solve.running.legs import Loop
+from ttcg_jax._solve.running.segments import Loop
 
 # By a generous estimate of a trip, so reports come several times as often.
 _SECONDS_BETWEEN_REPORTS, _LEAST_TRIPS = 0.1, 32

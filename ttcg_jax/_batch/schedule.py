@@ -22,7 +22,7 @@ from ttcg_jax._solve.compiling.effects import (
 from ttcg_jax._solve.compiling.programs import Static, compile_once
 from ttcg_jax._solve.compiling.tracing import is_transformed
 from ttcg_jax._solve.results.result import Result
-from ttcg_jax._solve.running import legs
+from ttcg_jax._solve.running import segments
 from ttcg_jax._solve.running.cost import Cost, cost_of
 
 # On a CPU, `vmap` pays where it makes matrix products of so many multiply-adds on shared data.
@@ -100,7 +100,7 @@ def _solve(
     shared: Task, members: Members, cells: Members | None, shape: tuple[int, ...], wishes: Wishes
 ) -> Result:
     arguments, count = (shared, members, cells), math.prod(shape)
-    is_plain = wishes.mesh is None and legs.is_plain(arguments)
+    is_plain = wishes.mesh is None and segments.is_plain(arguments)
     tally = Tally.of(devices.on_this_host(count, wishes.mesh)) if wishes.progress else None
 
     def schedule_for(is_cpu: bool) -> Schedule:
@@ -113,9 +113,9 @@ def _solve(
             has_effects(f.recording.jaxpr) for f in functions_in(shared)
         )
         schedules = (schedule_for(True), schedule_for(False)) if is_open else (schedule, schedule)
-        return legs.solve_whole(_whole, *arguments, Static((*schedules, shape)))
+        return segments.solve_whole(_whole, *arguments, Static((*schedules, shape)))
     try:
-        with legs.in_legs(_part, (*arguments, Static(schedule)), shared.objective) as begin:
+        with segments.in_segments(_part, (*arguments, Static(schedule)), shared.objective) as begin:
             parts = [begin(np.int32(number)) for number in range(schedule.parts)]
             program = parts[0].compiled()
             tasks = [part._replace(program=program).finish for part in parts]
@@ -126,7 +126,7 @@ def _solve(
         raise
 
 
-def _loop(shared: Task, members: Members, count: Any, schedule: Schedule) -> legs.Loop:
+def _loop(shared: Task, members: Members, count: Any, schedule: Schedule) -> segments.Loop:
     if schedule.width == 1:
         loop = loops.one_after_another(shared, members, count)
     elif schedule.width < members.length or schedule.parts > 1:
@@ -136,7 +136,7 @@ def _loop(shared: Task, members: Members, count: Any, schedule: Schedule) -> leg
     return loop if schedule.tally is None else reporting(loop, schedule.tally)
 
 
-def _whole(shared: Task, members: Members, cells: Members | None, static: Static) -> legs.Loop:
+def _whole(shared: Task, members: Members, cells: Members | None, static: Static) -> segments.Loop:
     on_cpu, elsewhere, shape = static.value
 
     def by(schedule: Schedule, shared: Task, share: Members) -> Result:
@@ -153,12 +153,12 @@ def _whole(shared: Task, members: Members, cells: Members | None, static: Static
         results = devices.spread(solve_share, shared, members.in_each(cells), on_cpu.mesh)
         return carry, False, reshaped(results, shape, 1)
 
-    return legs.Loop(None, go_on, math.inf)
+    return segments.Loop(None, go_on, math.inf)
 
 
 def _part(
     shared: Task, members: Members, cells: Members | None, static: Static, number: Array
-) -> legs.Loop:
+) -> segments.Loop:
     """Part k takes every so many members from the k-th on, since neighbours are often alike."""
     schedule, pairs = static.value, members.in_each(cells)
     if schedule.parts == 1:

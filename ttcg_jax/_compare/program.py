@@ -21,7 +21,7 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.status import Status
 from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.capture import capture
 from ttcg_jax._solve.compiling.effects import has_effects
 from ttcg_jax._solve.compiling.objective import Objective
@@ -205,5 +205,5 @@ def _value_and_gradient(problem: Problem, padded: bool, x: Array, n: Array) -> A
         Layout.of(x),
         Given(problem.fun, (n,) if padded else (), has_aux=False, jac=False),
     )
-    value, gradient, _ = capture(given, x, Riders({})).evaluate(layout, layout.pack(x))
+    value, gradient, _ = capture(given, x, FrozenLeaves({})).evaluate(layout, layout.pack(x))
     return (value, None), layout.unpack(gradient)

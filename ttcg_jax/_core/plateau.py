@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ttcg_jax._core.curvature import Curvature, Site
+from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.descent.state import UNBEGUN
 from ttcg_jax._core.descent.stopping import LONG_MOVE
 from ttcg_jax._core.state import State
@@ -25,20 +25,20 @@ class Fading(NamedTuple):
     has_fled: Any = np.False_
 
 
-def fading(state: State, site: Site, found: Curvature) -> Fading:
-    first, span = state.opening.first_diagonal, state.brief.span
+def fading(state: State, base: BasePoint, found: Curvature) -> Fading:
+    first, span = state.round_start.first_diagonal, state.context.span
     if first is None or span is None or found.own is None:
         return Fading()
-    change = (found.own / site.unit / first).map(jnp.log)
+    change = (found.own / base.unit / first).map(jnp.log)
     has_faded = change.map(jnp.less, -math.log(_FAR))
     # In a valley that is flat only since the solve began, all the variables run off together.
     has_changed = abs(change).only(change.map(jnp.isfinite)).max() > math.log(_FAR)
-    is_in_a_new_valley = (found.least < site.error**0.5) & has_changed
+    is_in_a_new_valley = (found.least < base.error**0.5) & has_changed
     is_unfelt = found.own.map(lambda own: (own == 0) | is_in_a_new_valley)
     sizes = {
-        "flight": (abs(site.x) / span).only(is_unfelt),
-        "tail": (abs(found.newton) / site.reach).only(has_faded),
-        "felt": (site.x.zeros() + 1).only(has_faded.map(jnp.logical_not)),
+        "flight": (abs(base.x) / span).only(is_unfelt),
+        "tail": (abs(found.newton) / base.reach).only(has_faded),
+        "felt": (base.x.zeros() + 1).only(has_faded.map(jnp.logical_not)),
     }
     most, has_begun = reduce_together({}, sizes), state.descent.scalars.ending != UNBEGUN
     return Fading(

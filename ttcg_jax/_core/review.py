@@ -8,12 +8,12 @@ from jax import Array, lax
 
 from ttcg_jax._core import verdict
 from ttcg_jax._core.control import any_member, first_of, select, where
-from ttcg_jax._core.curvature import Curvature, Site
+from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.curvature.escape import escape
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.descent import start, stopping, trust
 from ttcg_jax._core.descent.reading import geometry_of
-from ttcg_jax._core.descent.state import ASTRAY, NEVER, SETTLED, SPENT, STALLED, UNBEGUN
+from ttcg_jax._core.descent.state import BREAKDOWN, NEVER, SETTLED, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.floats import unit_for
 from ttcg_jax._core.metrics import Dense, renewed
 from ttcg_jax._core.solver import Solver
@@ -29,11 +29,11 @@ def is_measured(solver: Solver, state: State) -> Any:
     now, measuring = state.descent.scalars, solver.measuring
     if measuring is None:
         return False
-    skips = (now.ending == UNBEGUN) & (measuring.is_hurried if measuring.at_start else True)
-    if measuring.worth is None:  # only a preconditioner was due
+    skips = (now.ending == UNBEGUN) & (measuring.skips_start if measuring.at_start else True)
+    if measuring.period is None:  # only a preconditioner was due
         skips |= now.ending == SPENT
     if solver.interpolates:
-        skips |= (now.ending == ASTRAY) & verdict.has_gained(solver, state)
+        skips |= (now.ending == BREAKDOWN) & verdict.has_gained(solver, state)
     return (~skips | (now.best.norm == 0)) & ~verdict.is_confirmed(solver, state)
 
 
@@ -45,7 +45,7 @@ def _products_wanted(solver: Solver, state: State) -> Array:
 def products_due(solver: Solver, state: State) -> Array:
     """The number of products that the next probe is for, as far as the cap allows."""
     assert solver.measuring is not None
-    limits, nfev, nhev = solver.limits, state.descent.scalars.nfev, state.brief.nhev
+    limits, nfev, nhev = solver.limits, state.descent.scalars.nfev, state.context.nhev
     shared = limits.max_evals - (nfev + nhev + int(solver.measuring.is_call))
     left = where(limits.max_products > 0, limits.max_products - nhev, shared)
     return jnp.minimum(_products_wanted(solver, state), left)
@@ -71,20 +71,20 @@ def is_due(solver: Solver, state: State) -> Array:
 def _unit(solver: Solver, state: State) -> Array:
     """At a minimum the gradient says nothing of the curvature's size, so the last unit stays."""
     now = state.descent.scalars
-    stays = (now.ending != UNBEGUN) & (now.ending != ASTRAY) & is_measured(solver, state)
-    return where(stays, state.brief.unit, unit_for(now.best.norm))
+    stays = (now.ending != UNBEGUN) & (now.ending != BREAKDOWN) & is_measured(solver, state)
+    return where(stays, state.context.unit, unit_for(now.best.norm))
 
 
-def site_of(solver: Solver, state: State) -> Site:
+def base_point_of(solver: Solver, state: State) -> BasePoint:
     descent, now, unit = state.descent, state.descent.scalars, _unit(solver, state)
     x, scale = descent.best.x, now.heading.secant_step
     weights = descent.metric.diagonal(solver, x) * where(scale > 0, scale, now.bracket.step)
-    has_weights = (scale > 0) & (unit == state.brief.unit)
+    has_weights = (scale > 0) & (unit == state.context.unit)
     if isinstance(found := state.measurement and state.measuring, Krylov):
         weights = select(found.stage.probes > 0, found.weights, weights)
         has_weights |= found.has_units
     forecast = verdict.standing_forecast(solver, state)
-    return Site(
+    return BasePoint(
         x=x,
         value=now.best.value * unit,
         gradient=start.best_gradient(solver, descent),
@@ -92,14 +92,14 @@ def site_of(solver: Solver, state: State) -> Site:
         geometry=geometry_of(solver, descent),
         weights=weights,
         has_weights=has_weights,
-        reach=trust.reach(solver, state.brief, x),
+        reach=trust.reach(solver, state.context, x),
         is_start=now.ending == UNBEGUN,
         goal=verdict.goal(solver, state) * unit,
         shift=forecast.shift,
         futile_gain=forecast.futile_gain * unit,
-        precondition=solver.set_up(state.brief.preconditioner).precondition,
+        precondition=solver.set_up(state.context.preconditioner).precondition,
         spacing=solver.layout.eps,
-        grain=solver.measuring and solver.measuring.grain,
+        least_move=solver.measuring and solver.measuring.least_move,
         eps=max(solver.eps, solver.measuring.noise if solver.measuring else 0),
         is_exact=solver.measuring is not None and solver.measuring.is_exact,
     )
@@ -107,32 +107,38 @@ def site_of(solver: Solver, state: State) -> Site:
 
 def next_round(solver: Solver, state: State) -> State:
     """Give the verdict on a descent that has ended, and set out on the next."""
-    (descent, brief, opening, _), now = state, state.descent.scalars
-    measured, site = is_measured(solver, state), site_of(solver, state)
+    (descent, context, round_start, _), now = state, state.descent.scalars
+    measured, base = is_measured(solver, state), base_point_of(solver, state)
     is_first = now.ending == UNBEGUN
-    found = solver.measuring and _curvature(solver, state, site, measured)
-    judged = verdict.judge(solver, state, site, found, measured)
+    found = solver.measuring and _curvature(solver, state, base, measured)
+    judged = verdict.judge(solver, state, base, found, measured)
 
     # After an interpolation that misled, all that was learned still holds.
-    goes_on = (now.ending == ASTRAY) & site.has_weights & solver.interpolates
-    way, metric = None, renewed(solver, descent.metric, site.weights, goes_on, found, measured)
+    goes_on = (now.ending == BREAKDOWN) & base.has_weights & solver.interpolates
+    first_step, metric = (
+        None,
+        renewed(solver, descent.metric, base.weights, goes_on, found, measured),
+    )
     if found is not None:
-        first = select(judged.escapes, escape(site, found), (site.g, found.newton))
-        way = start.Way(measured, *first)
-        if brief.span is not None and found.own is not None:
-            span = (found.weights * where(measured, -site.g.dot(found.newton), 0)).map(jnp.sqrt)
-            seen = span.map(jnp.fmax, site.reach), found.own / site.unit
-            span, diagonal = select(is_first, seen, (brief.span, opening.first_diagonal))
-            brief, opening = brief._replace(span=span), opening._replace(first_diagonal=diagonal)
+        first = select(judged.escapes, escape(base, found), (base.g, found.newton))
+        first_step = start.FirstStep(measured, *first)
+        if context.span is not None and found.own is not None:
+            span = (found.weights * where(measured, -base.g.dot(found.newton), 0)).map(jnp.sqrt)
+            seen = span.map(jnp.fmax, base.reach), found.own / base.unit
+            span, diagonal = select(is_first, seen, (context.span, round_start.first_diagonal))
+            context, round_start = (
+                context._replace(span=span),
+                round_start._replace(first_diagonal=diagonal),
+            )
 
-    brief = brief._replace(
-        unit=site.unit,
+    context = context._replace(
+        unit=base.unit,
         budget=_budget(solver, now.nit, judged.escapes),
         most_growth=where(measured & ~is_first, 1.0, solver.scalar(start.MOST_GROWTH)),
-        start_value=where(is_first, now.best.value, state.brief.start_value),
-        start_norm=where(is_first, now.best.norm, state.brief.start_norm),
+        start_value=where(is_first, now.best.value, state.context.start_value),
+        start_norm=where(is_first, now.best.norm, state.context.start_norm),
     )
-    opening = opening._replace(
+    round_start = round_start._replace(
         value=now.best.value,
         norm=now.best.norm,
         nit=now.nit,
@@ -141,25 +147,25 @@ def next_round(solver: Solver, state: State) -> State:
         failures=judged.failures,
         forecast=judged.forecast,
     )
-    cap = stopping.cap_reached(solver, now.nit, solver.spent(now.nfev, brief.nhev))
+    cap = stopping.cap_reached(solver, now.nit, solver.spent(now.nfev, context.nhev))
     descent = descent.with_scalars(status=where(judged.status == RUNNING, cap, judged.status))
     if solver.setup is not None:
-        brief = brief._replace(preconditioner=solver.setup(site.x))
+        context = context._replace(preconditioner=solver.setup(base.x))
     descent = start.set_out(
-        solver.set_up(brief.preconditioner), site.unit, descent, metric, way, goes_on
+        solver.set_up(context.preconditioner), base.unit, descent, metric, first_step, goes_on
     )
     if isinstance(descent.metric, Dense) and found is not None and found.factor is None:
         descent = descent._replace(metric=descent.metric.diverted(measured))
-    descent = trust.limited(solver, brief, descent)
-    return State(descent, brief, opening, state.measurement and state.measurement.cleared())
+    descent = trust.limited(solver, context, descent)
+    return State(descent, context, round_start, state.measurement and state.measurement.cleared())
 
 
-def _curvature(solver: Solver, state: State, site: Site, measured: Array) -> Curvature:
+def _curvature(solver: Solver, state: State, base: BasePoint, measured: Array) -> Curvature:
     assert solver.measuring is not None
     if solver.measuring.by != "hessian" or solver.measuring.at_start:
-        return state.measuring.curvature(site)
+        return state.measuring.curvature(base)
     # An eigendecomposition is worth a branch.
-    read = jax.jit(lambda: state.measuring.curvature(site))
+    read = jax.jit(lambda: state.measuring.curvature(base))
     return lax.cond(
         any_member(measured), read, lambda: jax.tree.map(jnp.zeros_like, read.eval_shape())
     )
@@ -169,8 +175,8 @@ def _budget(solver: Solver, nit: Array, escapes: Any) -> Array:
     """A learned metric goes stale, and a new one is worth a share of the work so far."""
     if solver.setup is not None:
         return jnp.clip(2 * nit, _FIRST_SETUP, NEVER)
-    if solver.measuring is None or solver.measuring.worth is None:
+    if solver.measuring is None or solver.measuring.period is None:
         return jnp.int32(NEVER)
     return where(
-        escapes, 0, jnp.minimum(nit + jnp.maximum(solver.measuring.worth, nit >> 1), NEVER)
+        escapes, 0, jnp.minimum(nit + jnp.maximum(solver.measuring.period, nit >> 1), NEVER)
     )

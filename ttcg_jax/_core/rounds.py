@@ -78,7 +78,7 @@ def make_trip(solver: Solver, oracle: Oracle, state: State) -> tuple[State, trip
     x = lax.optimization_barrier(x)
     value, gradient, extra = oracle.evaluate(x)
     trial = Evaluation(x, lax.optimization_barrier(gradient), extra)
-    descent, plan = trip.advance(solver, state.brief, state.descent, trial, value)
+    descent, plan = trip.advance(solver, state.context, state.descent, trial, value)
     return state._replace(descent=descent), plan
 
 
@@ -95,16 +95,16 @@ def _measure(solver: Solver, oracle: Oracle, state: State, allowance: Any) -> tu
 
     def one_probe(measurement: Measurement, counts: Any, allowance: Any) -> Any:
         before = now(measurement, counts)
-        site, count = review.site_of(solver, before), review.products_due(solver, before)
-        product = products.multiply(measuring, oracle, site, measurement.probe(site))
+        base, count = review.base_point_of(solver, before), review.products_due(solver, before)
+        product = products.multiply(measuring, oracle, base, measurement.probe(base))
         after = (
-            measurement.taken(site, product, count),
+            measurement.taken(base, product, count),
             (counts[0] + int(measuring.is_call), counts[1] + count),
         )
         after = select_members(count > 0, after, (measurement, counts))
         return *after, None if allowance is None else allowance - measuring.columns
 
-    counts = state.descent.scalars.nfev, state.brief.nhev
+    counts = state.descent.scalars.nfev, state.context.nhev
     *after, left = while_loop(goes_on, one_probe, state.measuring, counts, allowance)
     return now(*after), left
 

@@ -50,10 +50,10 @@ class Measuring(NamedTuple):
     is_exact: bool = True  # or else a product is a difference of gradients
     is_call: bool = False  # the objective can tell that a product ran, so `nfev` counts it
     columns: int = 1  # of the Hessian, taken at once
-    worth: int | None = None  # the iterations after which a descent gets a new metric
+    period: int | None = None  # the iterations after which a descent gets a new metric
     noise: float = 0.0  # the relative error of a gradient, if it is more than rounding
-    grain: Vector | None = None  # the least move of each variable that its gradient resolves
-    is_hurried: Any = False  # the cap leaves no room to measure the start
+    least_move: Vector | None = None  # the least move of each variable that its gradient resolves
+    skips_start: Any = False  # the cap leaves no room to measure the start
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from ttcg_jax._core.curvature import Measurement, new_measurement
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.linear import Conjugate
 from ttcg_jax._core.descent import start
-from ttcg_jax._core.descent.state import Brief, Descent
+from ttcg_jax._core.descent.state import Context, Descent
 from ttcg_jax._core.metrics.diagonal import Diagonal
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.status import RUNNING
@@ -31,7 +31,7 @@ class Forecast(NamedTuple):
         return cls(zero, zero, zero, zero > 0)
 
 
-class Opening(NamedTuple):
+class RoundStart(NamedTuple):
     """How things stood when this round set out."""
 
     value: Array
@@ -46,8 +46,8 @@ class Opening(NamedTuple):
 
 class State(NamedTuple):
     descent: Descent
-    brief: Brief
-    opening: Opening
+    context: Context
+    round_start: RoundStart
     measurement: Any  # less the vectors that it borrows; None if nothing is measured
 
     @property
@@ -84,7 +84,7 @@ class State(NamedTuple):
                 metric = descent.metric._replace(weights=measurement.weights)  # type: ignore[attr-defined]
                 descent = descent._replace(metric=metric)
         kept = _less_what_it_borrows(measurement, descent)
-        return State(descent, self.brief._replace(nhev=nhev), self.opening, kept)
+        return State(descent, self.context._replace(nhev=nhev), self.round_start, kept)
 
 
 def _less_what_it_borrows(measurement: Any, descent: Descent) -> Any:
@@ -102,8 +102,8 @@ def first_state(solver: Solver, x: Vector, extra: Any) -> State:
     descent = start.at_point(solver, x, extra)
     return State(
         descent,
-        start.first_brief(solver, x),
-        Opening(
+        start.first_context(solver, x),
+        RoundStart(
             unknown,
             unknown,
             zero,

@@ -13,10 +13,10 @@ from jax import Array
 
 from ttcg_jax._core import plateau
 from ttcg_jax._core.control import first_of, select, where
-from ttcg_jax._core.curvature import Curvature, Site
+from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.descent import stopping
 from ttcg_jax._core.descent.noise import is_out_of_patience
-from ttcg_jax._core.descent.state import ASTRAY, SPENT, STALLED, UNBEGUN
+from ttcg_jax._core.descent.state import BREAKDOWN, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.descent.stopping import LEEWAY
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import Forecast, State
@@ -67,33 +67,36 @@ def goal(solver: Solver, state: State) -> Array:
     """The gain that a minimum may leave. It scales with f, and with no variable."""
     value, norm = state.descent.scalars.best
     return (
-        LEEWAY * stopping.little(solver, state.brief, value, norm) + solver.last_digits(value) / 2
+        LEEWAY * stopping.little(solver, state.context, value, norm) + solver.last_digits(value) / 2
     )
 
 
 def _noise(solver: Solver, state: State) -> Array:
     now = state.descent.scalars
     noise, size = now.progress.noise, jnp.abs(now.best.value)
-    cancelled = _ROUNDINGS_OF_THE_FALL * solver.eps * (state.brief.start_value - now.best.value)
+    cancelled = _ROUNDINGS_OF_THE_FALL * solver.eps * (state.context.start_value - now.best.value)
     is_all_noise = (size <= _ALL_NOISE * noise) & (noise <= cancelled)
     return where(is_all_noise, noise, jnp.minimum(noise, _MOST_NOISE * size))
 
 
 def has_gained(solver: Solver, state: State) -> Array:
     """Whether the round that has just ended did."""
-    now, opening = state.descent.scalars, state.opening
+    now, round_start = state.descent.scalars, state.round_start
     best = now.best
     noise = jnp.minimum(now.progress.noise, _MOST_NOISE * jnp.abs(best.value))
-    fall = opening.value - best.value - solver.last_digits(best.value) - noise
+    fall = round_start.value - best.value - solver.last_digits(best.value) - noise
     if solver.has_tolerance:
-        return (fall > 0) | (best.norm < opening.norm / 2)
+        return (fall > 0) | (best.norm < round_start.norm / 2)
     # An escape has only to show that there is a way down.
-    return fall > where(opening.escapes, 0, goal(solver, state))
+    return fall > where(round_start.escapes, 0, goal(solver, state))
 
 
 def standing_forecast(solver: Solver, state: State) -> Forecast:
     """That of the last measurement, unless f has since fallen by more than its margin."""
-    forecast, fall = state.opening.forecast, state.opening.value - state.descent.scalars.best.value
+    forecast, fall = (
+        state.round_start.forecast,
+        state.round_start.value - state.descent.scalars.best.value,
+    )
     least = solver.scalar(max(_SHARE_OF_A_ROUNDING * solver.eps, _LEAST_SHIFT))
     blank = Forecast.blank(solver.dtype)._replace(shift=least)
     if forecast is None:
@@ -110,24 +113,24 @@ def is_confirmed(solver: Solver, state: State) -> Any:
 
 
 def judge(
-    solver: Solver, state: State, site: Site, curvature: Curvature | None, is_measured: Any
+    solver: Solver, state: State, base: BasePoint, curvature: Curvature | None, is_measured: Any
 ) -> Verdict:
-    now, opening, found, forecast = state.descent.scalars, state.opening, Findings(), None
+    now, round_start, found, forecast = state.descent.scalars, state.round_start, Findings(), None
     if curvature is not None:
-        found = _findings(solver, state, site, curvature, is_measured)
+        found = _findings(solver, state, base, curvature, is_measured)
         forecast = _forecast(standing_forecast(solver, state), found, curvature.least)
     is_idle = ~has_gained(solver, state)
-    failures = jnp.maximum(opening.failures - where(is_idle, 0, now.nit - opening.nit), 0)
+    failures = jnp.maximum(round_start.failures - where(is_idle, 0, now.nit - round_start.nit), 0)
     failures += first_of((now.ending == STALLED, _STALL), (is_idle, _IDLE), otherwise=0)
 
     # A round that set out with all that can be known, and gained nothing, is the last.
-    had_its_chance = opening.was_measured | (solver.measuring is None)
+    had_its_chance = round_start.was_measured | (solver.measuring is None)
     is_at_the_floor = found.is_near if solver.measuring else is_out_of_patience(now)
-    had_its_chance &= (now.ending != ASTRAY) | is_at_the_floor | opening.escapes
+    had_its_chance &= (now.ending != BREAKDOWN) | is_at_the_floor | round_start.escapes
     if solver.setup is not None:
         had_its_chance &= now.ending != SPENT
     # A way down and Newton's step each deserve a round of their own.
-    had_its_chance &= (opening.escapes == found.is_trapped) & ~found.is_unproven
+    had_its_chance &= (round_start.escapes == found.is_trapped) & ~found.is_unproven
     is_stuck = (is_idle & had_its_chance) | (failures > _MOST_FAILURES)
 
     status = first_of(
@@ -137,47 +140,51 @@ def judge(
         (~is_stuck, RUNNING),
         (found.is_unproven, Status.UNVERIFIED),
         (found.is_near, found.status),
-        otherwise=_why_stuck(solver, state, site, found),
+        otherwise=_why_stuck(solver, state, base, found),
     )
     return Verdict(status, found.is_trapped, failures, forecast)
 
 
 def _findings(
-    solver: Solver, state: State, site: Site, found: Curvature, is_measured: Array
+    solver: Solver, state: State, base: BasePoint, found: Curvature, is_measured: Array
 ) -> Findings:
-    now, per_unit, noise = state.descent.scalars, 1 / site.unit, _noise(solver, state)
-    size, fading = jnp.abs(now.best.value), plateau.fading(state, site, found)
+    now, per_unit, noise = state.descent.scalars, 1 / base.unit, _noise(solver, state)
+    size, fading = jnp.abs(now.best.value), plateau.fading(state, base, found)
     rounding = where(is_measured, found.rounding * per_unit, 0)
     gain = where(is_measured, found.gain * per_unit, np.inf)
     allowed, noisy = goal(solver, state) + rounding, _NOISY_ROUNDING * rounding
     if solver.measures_start:
         is_on_a_tail = fading.is_on_a_tail & (found.least > -_STEEP)
-        allowed += where(is_on_a_tail, stopping.on_a_tail(solver, state.brief, now.best.value), 0)
+        allowed += where(is_on_a_tail, stopping.on_a_tail(solver, state.context, now.best.value), 0)
     forgiven = LEEWAY * (goal(solver, state) + noisy) + _FORGIVEN * size
 
     is_cut_short, is_in_a_trap = jnp.logical_not(found.is_bounded), abs(found.inward).max() > 0
-    is_concave = is_cut_short | is_in_a_trap | (found.least < -site.shift)
+    is_concave = is_cut_short | is_in_a_trap | (found.least < -base.shift)
     # A descent that was cut short may still be polishing the gradient.
-    is_ripe = (now.ending != UNBEGUN) & (now.ending != SPENT)
-    is_ripe |= stopping.is_negligible(solver, state.brief, *now.best, gain - rounding / 3)
-    is_ripe |= (now.ending == SPENT) & (state.opening.value - now.best.value <= _FORGIVEN * size)
+    has_settled = (now.ending != UNBEGUN) & (now.ending != SPENT)
+    has_settled |= stopping.is_negligible(solver, state.context, *now.best, gain - rounding / 3)
+    has_settled |= (now.ending == SPENT) & (
+        state.round_start.value - now.best.value <= _FORGIVEN * size
+    )
     # A large shift shortens Newton's step, so a search along it must first show the true gain.
-    is_ripe &= site.shift < _STEEP
+    has_settled &= base.shift < _STEEP
     is_saddle = is_cut_short | ((found.least < -_CLEARLY_CONCAVE) & ~is_in_a_trap)
     # Curvature also fades as f itself does, and towards a quartic's minimum, which is no valley.
-    is_level = (state.brief.start_value - now.best.value < size) & (found.least < _CLEARLY_CONCAVE)
+    is_level = (state.context.start_value - now.best.value < size) & (
+        found.least < _CLEARLY_CONCAVE
+    )
     is_saddle |= fading.is_everywhere & (is_level | (found.least < -_STEEP))
     # Where one rounding of x already shows in f, it can hide a long valley's whole slope.
     is_blurred = (noisy > _MOST_NOISE * size) & (_ALL_NOISE * noisy < size)
-    resolved = site.eps if found.factor is None else site.error  # a bound may be far too low
+    resolved = base.eps if found.factor is None else base.error  # a bound may be far too low
     is_blurred &= (found.least < 3 * resolved) & (size > allowed)
     return Findings(
         rounding=noisy,
         margin=forgiven + noise,
-        is_least=(gain <= allowed) & ~is_concave & is_ripe,
+        is_least=(gain <= allowed) & ~is_concave & has_settled,
         is_trapped=(gain <= allowed) & is_concave,
         is_near=gain <= forgiven + _SHARE_OF_NOISE * noise,
-        is_unproven=is_measured & is_cut_short & (site.shift < _MOST_SHIFT),
+        is_unproven=is_measured & is_cut_short & (base.shift < _MOST_SHIFT),
         is_misled=is_measured
         & is_cut_short
         & ~(found.least < 0)
@@ -204,14 +211,14 @@ def _forecast(before: Forecast, found: Findings, least: Array) -> Forecast:
     )
 
 
-def _why_stuck(solver: Solver, state: State, site: Site, found: Findings) -> Array:
-    now, brief = state.descent.scalars, state.brief
-    fall = (brief.start_value - now.best.value) * solver.eps
-    has_run_away = fall > jnp.abs(brief.start_value) + brief.start_norm
-    resolution = abs(site.x * site.free_g).sum() * (solver.layout.eps / site.unit)
+def _why_stuck(solver: Solver, state: State, base: BasePoint, found: Findings) -> Array:
+    now, context = state.descent.scalars, state.context
+    fall = (context.start_value - now.best.value) * solver.eps
+    has_run_away = fall > jnp.abs(context.start_value) + context.start_norm
+    resolution = abs(base.x * base.free_g).sum() * (solver.layout.eps / base.unit)
     hidden = LEEWAY * (goal(solver, state) + found.rounding + resolution) + now.progress.noise
     return first_of(
-        (has_run_away & (now.best.norm >= _UNDIMINISHED * brief.start_norm), Status.UNBOUNDED),
+        (has_run_away & (now.best.norm >= _UNDIMINISHED * context.start_norm), Status.UNBOUNDED),
         ((now.progress.promise <= hidden) | (now.best.norm == 0), Status.PRECISION_LIMIT),
         otherwise=int(Status.LINE_SEARCH_FAILED),
     )

@@ -22,9 +22,9 @@ def start(solver: Solver, old: State, at: Evaluation, value: Array, keeps: Any) 
     norm = solver.layout.moduli(solver.stationarity(at.x, at.gradient)).max()
     is_finite = jnp.isfinite(value) & jnp.isfinite(at.gradient.sum())
     nfev = before.nfev + 1
-    cap = stopping.cap_reached(solver, before.nit, solver.spent(nfev, old.brief.nhev))
+    cap = stopping.cap_reached(solver, before.nit, solver.spent(nfev, old.context.nhev))
     cold = cold._replace(
-        descent=cold.descent._replace(best=at), brief=cold.brief._replace(nhev=old.brief.nhev)
+        descent=cold.descent._replace(best=at), context=cold.context._replace(nhev=old.context.nhev)
     ).with_scalars(
         # Only a trip can tell whether a slope that is not finite lies on a bound.
         origin=cold.descent.scalars.origin._replace(unevaluated=~is_finite),
@@ -35,18 +35,22 @@ def start(solver: Solver, old: State, at: Evaluation, value: Array, keeps: Any) 
     )
 
     # The goal of a verdict is a share of the whole fall, so that is carried over.
-    brief = old.brief._replace(start_value=value + (old.brief.start_value - before.best.value))
+    context = old.context._replace(
+        start_value=value + (old.context.start_value - before.best.value)
+    )
     scale = before.heading.secant_step
-    descent = cold.descent._replace(shy=old.descent.shy)
-    solver = solver.set_up(brief.preconditioner)
-    descent = descents.set_out(solver, brief.unit, descent, old.descent.metric, is_scaled=scale > 0)
+    descent = cold.descent._replace(is_inset=old.descent.is_inset)
+    solver = solver.set_up(context.preconditioner)
+    descent = descents.set_out(
+        solver, context.unit, descent, old.descent.metric, is_scaled=scale > 0
+    )
     now = descent.scalars
     descent = descent.with_scalars(
         heading=now.heading._replace(secant_step=scale),
         bracket=now.bracket._replace(step=now.bracket.step * scale),
     )
-    opening = cold.opening._replace(
-        value=value, norm=norm, nit=before.nit, first_diagonal=old.opening.first_diagonal
+    round_start = cold.round_start._replace(
+        value=value, norm=norm, nit=before.nit, first_diagonal=old.round_start.first_diagonal
     )
-    warm = State(trust.limited(solver, brief, descent), brief, opening, cold.measurement)
+    warm = State(trust.limited(solver, context, descent), context, round_start, cold.measurement)
     return select(keeps & is_finite & (scale > 0) & (norm > 0), warm, cold)

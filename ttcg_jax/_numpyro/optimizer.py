@@ -35,8 +35,8 @@ class WholeSolve(numpyro.optim.Minimize):
         self._options = options
 
     def init(self, params: Any) -> Any:
-        (params, riders), zero = parted(params, "The model's params"), jnp.int32(0)
-        return zero, LastSolve(riders.onto(params), jnp.asarray(False), jnp.int32(RUNNING), zero)
+        (params, frozen), zero = parted(params, "The model's params"), jnp.int32(0)
+        return zero, LastSolve(frozen.onto(params), jnp.asarray(False), jnp.int32(RUNNING), zero)
 
     def get_params(self, state: State) -> Any:
         return state[1].params

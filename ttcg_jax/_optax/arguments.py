@@ -15,7 +15,7 @@ from jax.sharding import AbstractMesh
 from ttcg_jax import _checks, methods
 from ttcg_jax._core.method import Method
 from ttcg_jax._solve.arguments.options import as_method
-from ttcg_jax._solve.arguments.unknowns import Riders, parted
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
 
 WITHOUT_SEARCH = "ttcg_jax.ttcg(learning_rate=rate, linesearch=None)"
 
@@ -48,7 +48,7 @@ def with_memory(method: Method, size: int) -> Method:
     return dataclasses.replace(method, _memory=methods.ttcg(memory=size)._memory)
 
 
-def unknowns_of(params: Any) -> tuple[Any, Riders]:
+def unknowns_of(params: Any) -> tuple[Any, FrozenLeaves]:
     return parted(params, "params", by_gradient=True)
 
 
@@ -103,13 +103,13 @@ def with_holes_of(params: Any, tree: Any) -> Any:
 
 
 def as_loss(
-    value_fn: Callable[..., Any], riders: Riders, all_params: Any, extra: dict[str, Any]
+    value_fn: Callable[..., Any], frozen: FrozenLeaves, all_params: Any, extra: dict[str, Any]
 ) -> Callable[[Any], Array]:
     """params -> value. `value_fn` gets those of the extra arguments that it takes."""
     keywords = _taken_by(value_fn, extra)
 
     def loss(params: Any) -> Array:
-        params = riders.onto(params)
+        params = frozen.onto(params)
         if all_params is not None:
             params = jax.tree.map(
                 lambda p, held: held if _is_hole(p) else p, params, all_params, is_leaf=_is_hole

@@ -17,7 +17,7 @@ from ttcg_jax._core.floats import from_range, unit_for
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
-from ttcg_jax._core.metrics import Cue, Metric, Pair, new_metric
+from ttcg_jax._core.metrics import Metric, Observation, Pair, new_metric
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, reduce_together
 from ttcg_jax._optax import formats, storage
@@ -110,9 +110,9 @@ def scale_by_ttcg(
                 "The modified secant condition uses values of the loss. Call "
                 "opt.update(grad, state, params, value=value)."
             )
-        params, riders = unknowns_of(params)
+        params, frozen = unknowns_of(params)
         value = jnp.nan if value is None else value
-        return _turn(capture_options(options, params), state, params, riders.off(updates), value)
+        return _turn(capture_options(options, params), state, params, frozen.off(updates), value)
 
     return allowing_no_params(optax.GradientTransformationExtraArgs(init, update))
 
@@ -157,7 +157,7 @@ def _turn(
     )
     g, g_prev = gradient * unit, last.previous_gradient * unit
     pair = Pair(x, g, g_prev, g - g_prev, s / where(is_fresh, 1, step))
-    metric, view = metric.observe(solver, Cue(lambda: pair, ~is_fresh, state.count, step))
+    metric, view = metric.observe(solver, Observation(lambda: pair, ~is_fresh, state.count, step))
     found = reduce_together(product_terms(solver, pair, view, last.kept))
     change, one = (value - last.previous_value) * unit, solver.scalar(1)
     made = Step(

@@ -114,27 +114,27 @@ def searching_if_it_can(searching: Transformation, unit_steps: Transformation) -
     """For `linesearch=None` alone: unit steps as in optax, unless `update` gets a `value_fn`.
 
     None was once the default, so programs that pass it with a `value_fn` count on our search and
-    on its state. The other state rides in that one as bare arrays, where no name can collide.
+    on its state. The other state is kept in that one as bare arrays, where no name can collide.
     """
 
-    def with_rider(state: Any, rider: dict[str, Any]) -> Any:
-        return state._replace(carried=state.carried | rider)
+    def with_nested(state: Any, nested: dict[str, Any]) -> Any:
+        return state._replace(carried=state.carried | nested)
 
     def init(params: Any) -> Any:
-        rider = {UNIT_STEPS: jax.tree.leaves(unit_steps.init(params))}
-        return with_rider(searching.init(params), rider)
+        nested = {UNIT_STEPS: jax.tree.leaves(unit_steps.init(params))}
+        return with_nested(searching.init(params), nested)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         carried = dict(state.carried)
-        rider = {UNIT_STEPS: carried.pop(UNIT_STEPS)} if UNIT_STEPS in carried else {}
+        nested = {UNIT_STEPS: carried.pop(UNIT_STEPS)} if UNIT_STEPS in carried else {}
         state = state._replace(carried=carried)
-        if extra.get("value_fn") is not None or not rider:
+        if extra.get("value_fn") is not None or not nested:
             step, state = searching.update(updates, state, params, **extra)
-            return step, with_rider(state, rider)
+            return step, with_nested(state, nested)
         structure = jax.tree.structure(jax.eval_shape(unit_steps.init, updates))
-        own = jax.tree.unflatten(structure, rider[UNIT_STEPS])
+        own = jax.tree.unflatten(structure, nested[UNIT_STEPS])
         step, own = unit_steps.update(updates, own, params, **extra)
         state = state._replace(count=optax.safe_increment(state.count))
-        return step, with_rider(state, {UNIT_STEPS: jax.tree.leaves(own)})
+        return step, with_nested(state, {UNIT_STEPS: jax.tree.leaves(own)})
 
     return Transformation(init, update)

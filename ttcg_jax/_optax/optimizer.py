@@ -125,8 +125,8 @@ def _with_own_search(options: Options, manifold: Any) -> optax.GradientTransform
     ) -> tuple[Any, TTCGState]:
         arguments.require(params=params, value=value, grad=grad, value_fn=value_fn)
         _checks.check_number("value", value, lambda _: True)
-        params, riders = arguments.unknowns_of(params)
-        updates, grad = riders.off(updates), arguments.with_holes_of(params, riders.off(grad))
+        params, frozen = arguments.unknowns_of(params)
+        updates, grad = frozen.off(updates), arguments.with_holes_of(params, frozen.off(grad))
         _checks.check_like("grad", grad, params)
         is_untouched = jax.tree.all(jax.tree.map(operator.is_, updates, grad))
         setup = Setup(
@@ -134,7 +134,7 @@ def _with_own_search(options: Options, manifold: Any) -> optax.GradientTransform
             Layout.of(params),
             Static(jnp.result_type(value, float)),
         )
-        loss = arguments.as_loss(value_fn, riders, all_params, extra)
+        loss = arguments.as_loss(value_fn, frozen, all_params, extra)
         return take_step(
             setup,
             precision.value_and_grad(loss),

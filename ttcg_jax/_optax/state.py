@@ -104,5 +104,5 @@ def solver_state(solver: Solver, last: TTCGState) -> tuple[State, Array]:
         "origin_unevaluated": entries["origin_interpolated"] & (last.info.status == RUNNING)
     }
     state = stored.filled(blank, entries)
-    descent = trust.limited(solver, state.brief, state.descent)
+    descent = trust.limited(solver, state.context, state.descent)
     return state._replace(descent=descent), entries["stride"]

@@ -150,7 +150,7 @@ def _matches(solver: Solver, state: State, given: Evaluated, free: Vector | None
     whole = descent.best.gradient if free is None else descent.best.extra
     error = abs(given.gradient - whole)
     found = reduce_together({"slope": descent.g * descent.d}, {"error": error})
-    gain = -now.bracket.step * found["slope"] / state.brief.unit
+    gain = -now.bracket.step * found["slope"] / state.context.unit
     slack = solver.last_digits(now.best.value)
     slack += jnp.where(state.status == RUNNING, _HARMLESS * gain + now.progress.noise, 0)
     same_value = jnp.isfinite(now.best.value) & (jnp.abs(given.value - now.best.value) <= slack)
@@ -160,7 +160,7 @@ def _matches(solver: Solver, state: State, given: Evaluated, free: Vector | None
 def _is_close(solver: Solver, state: State, value: Array) -> Array:
     """Near a minimum, cancellation leaves two compilations of f far more than a last bit apart."""
     cached = state.descent.scalars.best.value
-    scale = jnp.maximum(jnp.abs(state.brief.start_value), jnp.abs(cached))
+    scale = jnp.maximum(jnp.abs(state.context.start_value), jnp.abs(cached))
     return jnp.abs(value - cached) <= 1000 * solver.eps * scale
 
 
@@ -243,11 +243,11 @@ def _mend(
 ) -> Search:
     """Go on, shift the search to a point nearby, or else begin a fresh descent at this one."""
     solver, state, here = setup.solver, search.state, _at(start, given)
-    descent, now, brief = state.descent, state.descent.scalars, state.brief
+    descent, now, context = state.descent, state.descent.scalars, state.context
     best = Best(given.value, solver.layout.moduli(here.gradient).max())
     moved = descent._replace(
         x=descent.x + start.change,
-        g=descent.g + (here.gradient - descent.best.gradient) * brief.unit,
+        g=descent.g + (here.gradient - descent.best.gradient) * context.unit,
         best=here,
     ).with_scalars(
         origin=now.origin._replace(value=now.origin.value + (given.value - now.best.value)),
@@ -255,7 +255,8 @@ def _mend(
         progress=now.progress._replace(value=given.value),
     )
     shifted = state._replace(
-        descent=moved, brief=brief._replace(start_value=jnp.maximum(brief.start_value, given.value))
+        descent=moved,
+        context=context._replace(start_value=jnp.maximum(context.start_value, given.value)),
     )
 
     is_finite = jnp.isfinite(best.value + (here.gradient * 0).sum())
@@ -286,7 +287,7 @@ def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated)
     new, was_running = jax.lax.optimization_barrier(new), state.status == RUNNING
     evaluations = search.evaluations + (was_running | search.is_checking).astype(jnp.int32)
     descent, plan = trip.advance(
-        solver, state.brief, state.descent, _at(start, new)._replace(x=x), new.value
+        solver, state.context, state.descent, _at(start, new)._replace(x=x), new.value
     )
     state = _checked(solver, state._replace(descent=descent), search.is_checking, start, new)
     turn, moved = plan.turn, search.moved | plan.is_best
@@ -300,7 +301,7 @@ def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated)
     status = where(is_complete, int(_PAUSED), state.status)
     origin = state.descent.scalars.origin
     origin = origin._replace(unevaluated=origin.unevaluated & (status == RUNNING))
-    step = solver.step_length(turn.step, state.brief.unit)
+    step = solver.step_length(turn.step, state.context.unit)
     return Search(
         state.with_scalars(status=status, origin=origin),
         evaluations,

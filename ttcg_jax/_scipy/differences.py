@@ -28,7 +28,7 @@ class _Parabola(NamedTuple):
     bend: float  # the size of the second difference
 
 
-class _Site(NamedTuple):
+class _BasePoint(NamedTuple):
     x: np.ndarray
     value: float
     values: Values
@@ -64,14 +64,14 @@ class Differences:
         """The gradient at x, with 0 for each entry that `is_measurable` rules out."""
         if not math.isfinite(value):
             return np.full_like(x, np.nan)
-        site, usual = _Site(x, value, values), self.usual_steps(x, eps)
+        base, usual = _BasePoint(x, value, values), self.usual_steps(x, eps)
         axes = np.flatnonzero(self.is_measurable(x))
-        parabolas = self._parabolas(site, axes, (usual * self._share)[axes])
+        parabolas = self._parabolas(base, axes, (usual * self._share)[axes])
         gradient = np.zeros_like(x)
         for axis, parabola in zip(axes.tolist(), parabolas, strict=True):
             if spare_calls >= _MOST_CALLS_PER_AXIS and self._surprises(axis, parabola, value, eps):
                 spare_calls -= _MOST_CALLS_PER_AXIS
-                parabola = self._examine(site, axis, parabola, usual[axis], eps)
+                parabola = self._examine(base, axis, parabola, usual[axis], eps)
             gradient[axis] = parabola.slope
         return gradient
 
@@ -99,31 +99,31 @@ class Differences:
         return too_long or (self._share[axis] < 1 and parabola.bend < known / _SURPRISE)
 
     def _examine(
-        self, site: _Site, axis: int, current: _Parabola, usual: float, eps: float
+        self, base: _BasePoint, axis: int, current: _Parabola, usual: float, eps: float
     ) -> _Parabola:
         def measure(step: float) -> _Parabola:
-            return self._parabolas(site, np.array([axis]), np.array([step]))[0]
+            return self._parabolas(base, np.array([axis]), np.array([step]))[0]
 
         longest = current if self._share[axis] == 1 else measure(usual)
-        best = _best_step(measure, longest, site.value, 100 * eps * abs(site.x[axis]))
+        best = _best_step(measure, longest, base.value, 100 * eps * abs(base.x[axis]))
         self._share[axis] = 1 if best is longest else best.step / usual
         self._known_bend[axis] = best.bend if math.isfinite(best.bend) else 0
-        self._known_value[axis] = abs(site.value)
+        self._known_value[axis] = abs(base.value)
         return best
 
-    def _parabolas(self, site: _Site, axes: np.ndarray, steps: np.ndarray) -> list[_Parabola]:
-        x = site.x[axes]
+    def _parabolas(self, base: _BasePoint, axes: np.ndarray, steps: np.ndarray) -> list[_Parabola]:
+        x = base.x[axes]
         nodes = self._nodes(x, steps, self.lower[axes], self.upper[axes])
 
         def point(axis: int, node: float) -> np.ndarray:
-            moved = site.x.copy()
+            moved = base.x.copy()
             moved[axis] = node
             return moved
 
-        values = site.values(map(point, axes.repeat(2), nodes.T.ravel()))
+        values = base.values(map(point, axes.repeat(2), nodes.T.ravel()))
         with np.errstate(all="ignore"):
             a, b = nodes - x
-            chord_a, chord_b = (np.reshape(values, (-1, 2)).T - site.value) / [a, b]
+            chord_a, chord_b = (np.reshape(values, (-1, 2)).T - base.value) / [a, b]
             slopes = (b * chord_a - a * chord_b) / (b - a)
             bends = np.abs(2 * (chord_b - chord_a) / (b - a) * a * a)
         return list(map(_Parabola, np.abs(a).tolist(), slopes.tolist(), bends.tolist()))

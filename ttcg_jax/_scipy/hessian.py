@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ttcg_jax._core.curvature import Site
+from ttcg_jax._core.curvature import BasePoint
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._scipy.objective import HostObjective
 from ttcg_jax._scipy.stages import Best, Setup, in_float64
 from ttcg_jax._solve.compiling.programs import Static, compile_once
 from ttcg_jax._solve.derivatives import errors
-from ttcg_jax._solve.derivatives.site import site_at
+from ttcg_jax._solve.derivatives.base_point import base_point_at
 from ttcg_jax._solve.results.uncertainty import Uncertainty, invert
 
 # A column is measured again if its variable's unit turns out to differ by more than this factor.
@@ -51,17 +51,17 @@ def errors_at(best: Best, setup: Setup, objective: HostObjective) -> Uncertainty
         return jax.tree.map(np.array, _inverted(place, hessian, free))
 
 
-def _site(best: Best, bounds: Any, scale: Any, eps: Static) -> Site:
+def _base_point(best: Best, bounds: Any, scale: Any, eps: Static) -> BasePoint:
     solution = types.SimpleNamespace(x=best.x, fun=best.value, jac=best.gradient)
-    return site_at(Layout.of(best.x), solution, bounds, scale)._replace(eps=eps.value)
+    return base_point_at(Layout.of(best.x), solution, bounds, scale)._replace(eps=eps.value)
 
 
 @compile_once
 def _moves(place: tuple[Any, ...], hessian: Any) -> jax.Array:
-    return errors.central_moves(_site(*place), hessian)
+    return errors.central_moves(_base_point(*place), hessian)
 
 
 @compile_once
 def _inverted(place: tuple[Any, ...], hessian: Any, free: Any) -> Uncertainty:
-    site = _site(*place)
-    return invert(hessian, free & errors.free_at(site, hessian), site.eps ** (2 / 3))
+    base = _base_point(*place)
+    return invert(hessian, free & errors.free_at(base, hessian), base.eps ** (2 / 3))

@@ -31,7 +31,7 @@ from ttcg_jax._solve.running.problem import make_solver, with_measuring
 # A call from Python costs as much as the work on a matrix of some hundred rows.
 _COST_OF_A_CALL = Cost(2e5)
 # Truncation moves the zero of a difference away from the minimum, by up to this share of its step.
-_GRAIN_OF_A_STEP = 0.01
+_BIAS_OF_A_STEP = 0.01
 # What the solver wants next.
 NOTHING, TRIAL, PROBE, REVIEW = range(4)
 
@@ -88,8 +88,8 @@ def _solver(setup: Setup, x: Any) -> Solver:
     assert solver.measuring is not None
     measuring = solver.measuring._replace(
         noise=0 if has_jac else solver.eps ** (2 / 3),
-        grain=None if steps is None else solver.layout.pack(_GRAIN_OF_A_STEP * steps),
-        is_hurried=choices.is_hurried(solver.layout.size, most_gradients),
+        least_move=None if steps is None else solver.layout.pack(_BIAS_OF_A_STEP * steps),
+        skips_start=choices.skips_start(solver.layout.size, most_gradients),
     )
     return dataclasses.replace(solver, measuring=measuring)
 
@@ -118,7 +118,7 @@ def after_trial(
 ) -> tuple[State, Request]:
     solver = _solver_of(setup, state)
     trial = Evaluation(solver.layout.pack(x), solver.layout.pack(gradient), None)
-    descent, _ = trip.advance(solver, state.brief, state.descent, trial, solver.scalar(value))
+    descent, _ = trip.advance(solver, state.context, state.descent, trial, solver.scalar(value))
     return _with_request(solver, state._replace(descent=descent))
 
 
@@ -127,18 +127,18 @@ def probe(setup: Setup, state: State) -> tuple[Any, Any]:
     """The point whose gradient gives the next product, and its distance."""
     solver = _solver_of(setup, state)
     assert solver.measuring is not None
-    site = review.site_of(solver, state)
-    point, h = products.nearby(solver.measuring, site, state.measuring.probe(site))
+    base = review.base_point_of(solver, state)
+    point, h = products.nearby(solver.measuring, base, state.measuring.probe(base))
     return solver.layout.unpack(point), h
 
 
 @compile_once
 def after_probe(setup: Setup, state: State, h: Any, gradient: Any) -> tuple[State, Request]:
     solver = _solver_of(setup, state)
-    site = review.site_of(solver, state)
-    product = products.difference(site, solver.layout.pack(gradient), h)
-    measurement = state.measuring.taken(site, product, jnp.int32(1))
-    counts = state.descent.scalars.nfev + 1, state.brief.nhev + 1
+    base = review.base_point_of(solver, state)
+    product = products.difference(base, solver.layout.pack(gradient), h)
+    measurement = state.measuring.taken(base, product, jnp.int32(1))
+    counts = state.descent.scalars.nfev + 1, state.context.nhev + 1
     return _with_request(solver, state.with_measuring(measurement, *counts))
 
 

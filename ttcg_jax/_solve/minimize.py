@@ -21,7 +21,7 @@ from ttcg_jax._solve.arguments.objective import check_objective
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_manifold, check_scale
 from ttcg_jax._solve.arguments.preconditioner import Preconditioner
-from ttcg_jax._solve.arguments.unknowns import Riders, parted
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
 from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.settings import allowing_nans, entry_point
@@ -34,7 +34,7 @@ from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.diagnosis import debug_numbers, noting_rounding
 from ttcg_jax._solve.results.history import count_rows, trimmed
 from ttcg_jax._solve.results.result import Result
-from ttcg_jax._solve.running import legs, resume
+from ttcg_jax._solve.running import resume, segments
 from ttcg_jax._solve.running.listener import Listener
 from ttcg_jax._solve.running.problem import prepare
 from ttcg_jax._solve.running.watch import Counts, Watched, Watching
@@ -139,11 +139,11 @@ def minimize(
     )
     earlier = resume.check_earlier(x0) if isinstance(x0, Result) else None
     options = options if earlier is None else resume.with_its_memory(options, earlier)
-    x0, riders = parted(x0 if earlier is None else x0.x)
+    x0, frozen = parted(x0 if earlier is None else x0.x)
     bounds, scale = check_bounds(bounds, x0), check_scale(x_scale, x0)
     options = options._replace(manifolds=check_manifold(manifold, x0, bounds))
     wanted = errors.check_wanted(hess_inv, errors_of, x0)
-    listener = _listen(callback, progress, options, earlier, riders)
+    listener = _listen(callback, progress, options, earlier, frozen)
     watching = Watching(
         ticket=listener and listener.ticket,
         rows=count_rows(history, options),
@@ -151,30 +151,30 @@ def minimize(
         shows_progress=bool(progress),
     )
 
-    objective = capture(given, x0, riders)
+    objective = capture(given, x0, frozen)
     if axes := missing_axes(x0, objective, (options, bounds, scale)):
         x0 = manual_axes.varying(x0, axes)
-        objective = capture(given, x0, riders)
-    options = capture_options(options, x0, given, riders)
-    wanted = wanted.captured(x0, given, riders)
+        objective = capture(given, x0, frozen)
+    options = capture_options(options, x0, given, frozen)
+    wanted = wanted.captured(x0, given, frozen)
     if constraints is not None:
-        options = options._replace(constraints=capture_constraints(constraints, given, x0, riders))
+        options = options._replace(constraints=capture_constraints(constraints, given, x0, frozen))
 
     arguments = objective, x0, options, bounds, scale, earlier, watching
-    is_plain = legs.is_plain(arguments)
+    is_plain = segments.is_plain(arguments)
     if is_plain:
         may_try = listener is None and not objective.has_effects and not callable(preconditioner)
         may_try &= options.constraints is None
-        solve = functools.partial(legs.solve_plainly, _minimize, arguments, objective, may_try)
+        solve = functools.partial(segments.solve_plainly, _minimize, arguments, objective, may_try)
     else:
-        solve = functools.partial(legs.solve_whole, _minimize, *arguments)
+        solve = functools.partial(segments.solve_whole, _minimize, *arguments)
     with allowing_nans():
         result = noting_rounding(_with_listener(listener, solve), objective)
         if is_plain and options.manifolds and result.status == int(Status.NO_START_ON_MANIFOLD):
             raise ValueError(result.message)
         if wanted:
             result = with_errors(result, objective, options, bounds, scale, wanted)
-    debug_numbers(result, lambda _: (given, riders))
+    debug_numbers(result, lambda _: (given, frozen))
 
     if not is_plain and (inputs := tracers_in(arguments)):
         result = derivatives.differentiable(result, objective, options, bounds, inputs)
@@ -182,11 +182,11 @@ def minimize(
         result = errors.with_its_derivative(result, wanted)
     if result.history is not None and not _checks.is_traced(result.history.length):
         result = dataclasses.replace(result, history=trimmed(result.history))
-    return dataclasses.replace(result, x=riders.onto(result.x)) if riders.leaves else result
+    return dataclasses.replace(result, x=frozen.onto(result.x)) if frozen.leaves else result
 
 
 def _listen(
-    callback: Any, progress: Any, options: Options, earlier: Result | None, riders: Riders
+    callback: Any, progress: Any, options: Options, earlier: Result | None, frozen: FrozenLeaves
 ) -> Listener | None:
     if callback is None and not progress:
         return None
@@ -195,10 +195,10 @@ def _listen(
     done, cap = 0 if earlier is None else earlier.nit, options.max_iter
     has_end = not any(map(_checks.is_traced, (done, cap))) and cap != NO_CAP
 
-    def with_riders(iterate: Any) -> Any:
-        return callback(dataclasses.replace(iterate, x=riders.onto(iterate.x)))
+    def with_frozen(iterate: Any) -> Any:
+        return callback(dataclasses.replace(iterate, x=frozen.onto(iterate.x)))
 
-    return Listener(with_riders, int(jax.device_get(done)) + cap if has_end else None)
+    return Listener(with_frozen, int(jax.device_get(done)) + cap if has_end else None)
 
 
 def _with_listener(listener: Listener | None, solve: Callable[[], Result]) -> Result:
@@ -225,7 +225,7 @@ def _minimize(
     scale: list[Any] | None,
     earlier: Result | None,
     watching: Watching,
-) -> legs.Loop:
+) -> segments.Loop:
     """One solve, from checked arguments."""
     watched: Watched
     if options.constraints is not None:
@@ -240,4 +240,4 @@ def _minimize(
         ended = watched.run(carry._replace(allowance=most))
         return ended._replace(allowance=None), ended.state.is_active, watched.resumable(ended)
 
-    return legs.Loop(watched.begun(), go_on, watched.problem.cost.seconds)
+    return segments.Loop(watched.begun(), go_on, watched.problem.cost.seconds)

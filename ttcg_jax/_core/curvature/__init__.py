@@ -5,12 +5,12 @@ interrupt can stop it between any two products, and a loop on the host can drive
 """
 
 from ttcg_jax._core.curvature.hessian import Hessian
-from ttcg_jax._core.curvature.interface import Curvature, Measurement, Site
+from ttcg_jax._core.curvature.interface import BasePoint, Curvature, Measurement
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
 
-__all__ = ["Curvature", "Measurement", "Site", "new_measurement"]
+__all__ = ["BasePoint", "Curvature", "Measurement", "new_measurement"]
 
 
 def new_measurement(solver: Solver, like: Vector) -> Measurement:

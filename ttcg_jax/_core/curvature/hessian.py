@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core.control import where
-from ttcg_jax._core.curvature.interface import Curvature, Site
+from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.vector import Vector, flat, shaped
 
 # Marquardt's, of the first metric. It keeps the first steps to the start's basin.
@@ -40,58 +40,58 @@ class Hessian(NamedTuple):
     def wanted(self) -> Array:
         return jnp.minimum(self._size - self.count, self._at_once)
 
-    def probe(self, site: Site) -> Vector:
+    def probe(self, base: BasePoint) -> Vector:
         def axis(index: Array) -> Vector:
-            return shaped((lax.iota(np.int32, self._size) == index).astype(site.x.dtype), site.x)
+            return shaped((lax.iota(np.int32, self._size) == index).astype(base.x.dtype), base.x)
 
         if self._at_once == 1:
             return axis(self.count)
         return jax.vmap(axis)(self.count + lax.iota(np.int32, self._at_once))
 
-    def taken(self, site: Site, product: Vector, count: Array) -> "Hessian":
+    def taken(self, base: BasePoint, product: Vector, count: Array) -> "Hessian":
         block = flat(product)[None] if self._at_once == 1 else jax.vmap(flat)(product)
         columns = lax.dynamic_update_slice_in_dim(self.columns, block, self.count, 0)
         return Hessian(columns, self.count + count)
 
-    def curvature(self, site: Site) -> Curvature:
+    def curvature(self, base: BasePoint) -> Curvature:
         """In each variable's own unit, no verdict and no accuracy depends on the user's units."""
-        g, reach, hessian = flat(site.free_g), flat(site.reach), self.columns[: self._size]
+        g, reach, hessian = flat(base.free_g), flat(base.reach), self.columns[: self._size]
         # A second derivative that is not finite tells nothing.
         hessian = hessian / 2 + hessian.T / 2
         hessian, is_own = jnp.where(jnp.isfinite(hessian), hessian, 0), jnp.eye(len(g), dtype=bool)
         own = jnp.sum(jnp.where(is_own, hessian, 0), 0)
         is_seen = jnp.abs(own) > 1e3 * float(np.finfo(g.dtype).tiny)
         linear_gains = jnp.abs(g) * reach
-        own_gains = jnp.where(is_seen, g * (g / jnp.abs(own)), linear_gains / site.eps)
+        own_gains = jnp.where(is_seen, g * (g / jnp.abs(own)), linear_gains / base.eps)
 
         # To move by its reach would cost a variable all that is left to gain. At the start that is
         # much, and it is enough that no variable in which f is nearly linear leaps far.
         left = jnp.sum(jnp.minimum(own_gains, linear_gains))
-        springs = (where(site.is_start, 0, left) + _FAINTEST * site.goal) / reach / reach
-        stiffness = jnp.abs(own) + springs + jnp.where(site.is_start, jnp.abs(g) / reach, 0)
+        damping = (where(base.is_start, 0, left) + _FAINTEST * base.goal) / reach / reach
+        stiffness = jnp.abs(own) + damping + jnp.where(base.is_start, jnp.abs(g) / reach, 0)
         unit = jnp.where(stiffness > 0, lax.rsqrt(stiffness), reach)
-        scaled = (hessian + jnp.where(is_own, springs[None], 0)) * unit[None] * unit[:, None]
-        if site.free is not None:
-            is_free = flat(site.free)
+        scaled = (hessian + jnp.where(is_own, damping[None], 0)) * unit[None] * unit[:, None]
+        if base.free is not None:
+            is_free = flat(base.free)
             scaled = jnp.where(is_free[None] & is_free[:, None], scaled, is_own.astype(g.dtype))
         values, vectors = jnp.linalg.eigh(scaled, symmetrize_input=False)
 
         axes = unit[:, None] * vectors
-        slopes, sizes = jnp.sum(g[:, None] * axes, 0), jnp.abs(values) + site.error
-        damped = jnp.where(site.is_start, sizes + _FIRST_DAMPING, sizes)
+        slopes, sizes = jnp.sum(g[:, None] * axes, 0), jnp.abs(values) + base.error
+        damped = jnp.where(base.is_start, sizes + _FIRST_DAMPING, sizes)
         # Down every concave axis at once, or else each would take a round.
-        is_down = (values < -site.shift) | (lax.iota(np.int32, len(g)) == 0)
+        is_down = (values < -base.shift) | (lax.iota(np.int32, len(g)) == 0)
         blend = jnp.where(is_down, jnp.where(slopes > 0, -1, jnp.ones_like(g)), 0)
         blend *= lax.rsqrt(jnp.sum(blend * blend))
         return Curvature(
-            weights=shaped(unit * unit, site.x),
+            weights=shaped(unit * unit, base.x),
             factor=axes * lax.rsqrt(damped)[None],
-            newton=shaped(-jnp.sum(axes * (slopes / damped)[None], 1), site.x).only(site.free),
+            newton=shaped(-jnp.sum(axes * (slopes / damped)[None], 1), base.x).only(base.free),
             gain=jnp.maximum(jnp.sum(slopes * slopes / sizes), jnp.max(own_gains)) / 2,
             is_bounded=True,
-            rounding=site.rounding(shaped(unit * unit, site.x)).sum(),
-            inward=shaped(jnp.where(is_seen & (own < 0), g / own, 0), site.x),
-            own=shaped(jnp.where(is_seen, jnp.abs(own), 0), site.x),
-            weakest=shaped(jnp.sum(axes * blend[None], 1), site.x).only(site.free),
+            rounding=base.rounding(shaped(unit * unit, base.x)).sum(),
+            inward=shaped(jnp.where(is_seen & (own < 0), g / own, 0), base.x),
+            own=shaped(jnp.where(is_seen, jnp.abs(own), 0), base.x),
+            weakest=shaped(jnp.sum(axes * blend[None], 1), base.x).only(base.free),
             least=jnp.sum(values * blend * blend),
         )

@@ -9,7 +9,7 @@ from ttcg_jax._core.geometry import Face, Geometry
 from ttcg_jax._core.vector import Vector
 
 
-class Site(NamedTuple):
+class BasePoint(NamedTuple):
     """The point to measure at."""
 
     x: Vector
@@ -26,7 +26,7 @@ class Site(NamedTuple):
     futile_gain: Any  # one that has proved too small to find
     precondition: Callable[[Vector], Vector] | None  # about H⁻¹, up to a factor
     spacing: float  # of the floats near x, relative to x
-    grain: Vector | None  # the least move of each variable that its gradient resolves
+    least_move: Vector | None  # the least move of each variable that its gradient resolves
     eps: float
     is_exact: bool  # or else products are differences
 
@@ -34,7 +34,7 @@ class Site(NamedTuple):
     def g(self) -> Vector:
         return self.gradient * self.unit
 
-    def anew(self, turn: Array) -> "Site":
+    def anew(self, turn: Array) -> "BasePoint":
         """To XLA it is another at each `turn` of a loop, or g would be stored throughout."""
         return self._replace(unit=lax.optimization_barrier((self.unit, turn))[0])
 
@@ -60,7 +60,7 @@ class Site(NamedTuple):
         """The most by which rounding each variable to a float raises f, where Hᵢᵢ = 1/weights."""
         per_unit = weights.map(lax.rsqrt)
         blur = abs(self.x * per_unit) * (self.spacing / 8**0.5)
-        blur = blur if self.grain is None else blur + self.grain * per_unit
+        blur = blur if self.least_move is None else blur + self.least_move * per_unit
         return (blur * blur).only(self.free)
 
 
@@ -83,13 +83,13 @@ class Measurement(Protocol):
     def wanted(self) -> Array:
         """How many products the next probe is for; 0 once the measurement is complete."""
 
-    def probe(self, site: Site) -> Vector:
+    def probe(self, base: BasePoint) -> Vector:
         """The vector to multiply by the Hessian. With several columns, a stack of them."""
 
-    def taken(self, site: Site, product: Vector, count: Array) -> "Measurement":
+    def taken(self, base: BasePoint, product: Vector, count: Array) -> "Measurement":
         """After the probe's product, of which the first `count` columns count."""
 
-    def curvature(self, site: Site) -> Curvature:
+    def curvature(self, base: BasePoint) -> Curvature:
         """What the complete measurement shows."""
 
     def cleared(self) -> "Measurement":

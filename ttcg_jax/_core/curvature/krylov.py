@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core.control import first_of, once_if, select, where
-from ttcg_jax._core.curvature.interface import Curvature, Site
+from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate, System
 from ttcg_jax._core.curvature.units import PROBES_A_PASS, Survey, ends_a_pass
 from ttcg_jax._core.vector import Vector, at_random, reduce_together
@@ -64,79 +64,79 @@ class Krylov(NamedTuple):
     def wanted(self) -> Array:
         return (self.stage.phase != _COMPLETE).astype(jnp.int32)
 
-    def probe(self, site: Site) -> Vector:
-        random = self._survey(site).probe(site, self.stage.probes)
+    def probe(self, base: BasePoint) -> Vector:
+        random = self._survey(base).probe(base, self.stage.probes)
         return select(self.has_units, self.iteration.d, random)
 
-    def taken(self, site: Site, product: Vector, count: Array) -> "Krylov":
+    def taken(self, base: BasePoint, product: Vector, count: Array) -> "Krylov":
         # A second derivative that is not finite tells nothing.
-        product = site.face(product.only(product.map(jnp.isfinite)))
-        now = self._if(self.has_units, lambda now: now._stepped(site, product))
-        now = now.surveyed(site, product)
+        product = base.face(product.only(product.map(jnp.isfinite)))
+        now = self._if(self.has_units, lambda now: now._stepped(base, product))
+        now = now.surveyed(base, product)
         is_new = now.stage.phase != self.stage.phase
-        return now._if(is_new & (now.wanted() > 0), lambda now: now._begun(site))
+        return now._if(is_new & (now.wanted() > 0), lambda now: now._begun(base))
 
-    def surveyed(self, site: Site, product: Vector) -> "Krylov":
+    def surveyed(self, base: BasePoint, product: Vector) -> "Krylov":
         """After the product of a random probe, if one was due."""
-        now = self._if(~self.has_units, lambda now: now._sampled(site, product))
+        now = self._if(~self.has_units, lambda now: now._sampled(base, product))
         is_due = ~self.has_units & ends_a_pass(now.stage.probes)
-        return now._if(is_due, lambda now: now._corrected(site))
+        return now._if(is_due, lambda now: now._corrected(base))
 
     def _if(self, is_due: Array, work: Callable[["Krylov"], "Krylov"]) -> "Krylov":
         """Each piece of work is done in place, so that they share their temporary vectors."""
         return once_if(is_due, lambda now: (work(now),), self)[0]
 
-    def _survey(self, site: Site) -> Survey:
-        first = select(site.has_weights, site.geometry.shared(site.weights), site.x.zeros() + 1)
+    def _survey(self, base: BasePoint) -> Survey:
+        first = select(base.has_weights, base.geometry.shared(base.weights), base.x.zeros() + 1)
         weights = select(self.stage.probes == 0, first, self.weights)
         return Survey(weights, *self.iteration[1:])
 
-    def _sampled(self, site: Site, product: Vector) -> "Krylov":
-        weights, *ratios = self._survey(site).taken(site, self.stage.probes, product)
+    def _sampled(self, base: BasePoint, product: Vector) -> "Krylov":
+        weights, *ratios = self._survey(base).taken(base, self.stage.probes, product)
         return self._replace(
             stage=self.stage._replace(probes=self.stage.probes + 1),
             weights=weights,
             iteration=Conjugate(self.iteration.tally, *ratios),
         )
 
-    def _corrected(self, site: Site) -> "Krylov":
-        survey, site = Survey(self.weights, *self.iteration[1:]), site.anew(self.stage.probes)
-        survey = survey.shared(site)
-        weights, is_last = survey.corrected(site, self.stage.probes)
-        is_on_a_tail = survey.is_concave(site).map(lambda down, g: down & (g != 0), site.free_g)
-        costs = site.rounding(survey.weights)
+    def _corrected(self, base: BasePoint) -> "Krylov":
+        survey, base = Survey(self.weights, *self.iteration[1:]), base.anew(self.stage.probes)
+        survey = survey.shared(base)
+        weights, is_last = survey.corrected(base, self.stage.probes)
+        is_on_a_tail = survey.is_concave(base).map(lambda down, g: down & (g != 0), base.free_g)
+        costs = base.rounding(survey.weights)
         found = reduce_together({"diagonal": costs * survey.sums, "rows": costs * survey.sizes})
         stage = self.stage._replace(
             phase=first_of((is_last, _CONVEXITY), otherwise=_UNITS),
             rounding=jnp.fmax(found["diagonal"] / PROBES_A_PASS, _LEAST_DIAGONAL * found["rows"]),
         )
-        is_unfelt = (site.reach / weights * site.reach).map(jnp.less, site.futile_gain)
-        is_apart = is_on_a_tail.map(lambda a, b, c: a | b | ~c, is_unfelt, survey.is_seen(site))
+        is_unfelt = (base.reach / weights * base.reach).map(jnp.less, base.futile_gain)
+        is_apart = is_on_a_tail.map(lambda a, b, c: a | b | ~c, is_unfelt, survey.is_seen(base))
         return Krylov(stage, weights, is_apart, is_on_a_tail, self.iteration)
 
-    def coupled(self, site: Site, v: Vector) -> Vector:
+    def coupled(self, base: BasePoint, v: Vector) -> Vector:
         """v, on the variables that take part in the iteration."""
-        return site.face(v.only(self.is_apart.map(jnp.logical_not)))
+        return base.face(v.only(self.is_apart.map(jnp.logical_not)))
 
-    def system(self, site: Site) -> System:
+    def system(self, base: BasePoint) -> System:
         def precondition(r: Vector) -> Vector:
-            z = self.weights * r if site.precondition is None else site.precondition(r)
-            return self.coupled(site, z)
+            z = self.weights * r if base.precondition is None else base.precondition(r)
+            return self.coupled(base, z)
 
-        return System(self.weights, site.shift, precondition)
+        return System(self.weights, base.shift, precondition)
 
-    def _begun(self, site: Site) -> "Krylov":
-        random = at_random(site.x, self.stage.probes) / self.weights.map(jnp.sqrt)
-        b = self.coupled(site, select(self.has_bound, -site.anew(self.stage.probes).g, random))
-        now = self._replace(iteration=Conjugate.begun(self.system(site), b))
+    def _begun(self, base: BasePoint) -> "Krylov":
+        random = at_random(base.x, self.stage.probes) / self.weights.map(jnp.sqrt)
+        b = self.coupled(base, select(self.has_bound, -base.anew(self.stage.probes).g, random))
+        now = self._replace(iteration=Conjugate.begun(self.system(base), b))
         # With nothing to iterate on, there is nothing to prove.
-        is_done = where(self.has_bound, now._is_bounded(site), now.iteration.has_proved)
+        is_done = where(self.has_bound, now._is_bounded(base), now.iteration.has_proved)
         return now._replace(stage=now._moved_on(is_done, _COMPLETE))
 
-    def _stepped(self, site: Site, product: Vector) -> "Krylov":
-        iteration = self.iteration.stepped(self.system(site), self.coupled(site, product))
+    def _stepped(self, base: BasePoint, product: Vector) -> "Krylov":
+        iteration = self.iteration.stepped(self.system(base), self.coupled(base, product))
         now = self._replace(iteration=iteration)
-        is_done = where(self.has_bound, now._is_bounded(site), iteration.has_proved)
+        is_done = where(self.has_bound, now._is_bounded(base), iteration.has_proved)
         is_down = iteration.tally.is_down
         following = where(is_down, np.int32(_COMPLETE), self.stage.phase + 1)
         return now._replace(stage=now._moved_on(is_done | is_down, following))
@@ -147,17 +147,17 @@ class Krylov(NamedTuple):
             least=where(self.has_bound, self.stage.least, self.iteration.least),
         )
 
-    def _is_bounded(self, site: Site) -> Array:
+    def _is_bounded(self, base: BasePoint) -> Array:
         """Whether it is known that Newton's step gains little, or else how much."""
         gain, left = self.iteration.gain, self.iteration.gain_left(self.stage.least)
-        allowed = site.goal + self.stage.rounding
+        allowed = base.goal + self.stage.rounding
         is_known = left <= jnp.maximum(_SHARE_OF_ALLOWED * allowed, _SHARE_OF_GAIN * gain)
         return is_known | ~(gain + left > allowed)
 
-    def curvature(self, site: Site) -> Curvature:
-        iteration, now, g = self.iteration, self.iteration.tally, site.free_g
-        # In the next descent, a weak spring holds each variable that has nothing left to gain.
-        metric = self.weights / (self.weights / site.reach * site.goal / site.reach + 1)
+    def curvature(self, base: BasePoint) -> Curvature:
+        iteration, now, g = self.iteration, self.iteration.tally, base.free_g
+        # In the next descent, a little damping holds each variable that has nothing left to gain.
+        metric = self.weights / (self.weights / base.reach * base.goal / base.reach + 1)
         is_alone = self.is_apart.map(jnp.logical_or, ~(now.gain > 0) | now.is_down)
         of_those_apart = (self.weights * g).only(self.is_apart).dot(g) / 2
         gain = iteration.gain + iteration.gain_left(self.stage.least) + of_those_apart
@@ -171,5 +171,5 @@ class Krylov(NamedTuple):
             inward=-(self.weights * g).only(self.is_on_a_tail),
             own=None,
             weakest=iteration.d * lax.rsqrt(now.length),
-            least=where(now.is_down, now.curvature, jnp.maximum(self.stage.least - site.shift, 0)),
+            least=where(now.is_down, now.curvature, jnp.maximum(self.stage.least - base.shift, 0)),
         )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import each, select, where
-from ttcg_jax._core.curvature.interface import Site
+from ttcg_jax._core.curvature.interface import BasePoint
 from ttcg_jax._core.solver import Measuring
 from ttcg_jax._core.vector import Vector, reduce_together
 
@@ -25,51 +25,51 @@ class Oracle(NamedTuple):
     product: Callable[[Vector, Vector], Vector] | None = None  # (x, v) -> H·v
 
 
-def multiply(measuring: Measuring, oracle: Oracle, site: Site, v: Vector) -> Vector:
+def multiply(measuring: Measuring, oracle: Oracle, base: BasePoint, v: Vector) -> Vector:
     """`unit·H·v`, for a measurement's probe v."""
     if (exact := oracle.product) is None:
-        point, h = nearby(measuring, site, v)
-        return difference(site, oracle.evaluate(point)[1], h)
+        point, h = nearby(measuring, base, v)
+        return difference(base, oracle.evaluate(point)[1], h)
 
     def product(v: Vector) -> Vector:
-        return exact(site.x, v) * site.unit
+        return exact(base.x, v) * base.unit
 
     return each(product, v) if measuring.columns > 1 else product(v)
 
 
-def difference(site: Site, gradient: Vector, h: Array) -> Vector:
-    return (gradient * site.unit - site.g) / h
+def difference(base: BasePoint, gradient: Vector, h: Array) -> Vector:
+    return (gradient * base.unit - base.g) / h
 
 
-def moves(site: Site, order: int) -> Vector:
+def moves(base: BasePoint, order: int) -> Vector:
     """For each variable, the move at which a difference of that order is most accurate.
 
     Its errors, from rounding and from higher derivatives, are then alike. Both are measured against
     the span over which f would double, so the move suits a variable in any unit.
     """
-    size, eps = jnp.abs(site.value), site.eps
+    size, eps = jnp.abs(base.value), base.eps
 
     def move(x: Array, g: Array, weight: Array, reach: Array) -> Array:
         guess = jnp.fmin(jnp.where(x == 0, reach, x), jnp.abs(size / g))
-        span = jnp.where(site.has_weights, jnp.sqrt(weight * size), guess)
+        span = jnp.where(base.has_weights, jnp.sqrt(weight * size), guess)
         best = span * (eps * (1 + x / span)) ** (1 / (order + 1))
         # Where f vanishes or a tail is flat, the span says nothing.
         best = jnp.fmin(jnp.fmax(best, x * eps ** (2 / 3)), reach * eps ** (1 / 4))
         return jnp.where(best > 0, best, reach * eps ** (1 / 2))
 
-    return abs(site.x).map(move, site.g, site.weights, site.reach)
+    return abs(base.x).map(move, base.g, base.weights, base.reach)
 
 
-def nearby(measuring: Measuring, site: Site, v: Vector) -> tuple[Vector, Array]:
+def nearby(measuring: Measuring, base: BasePoint, v: Vector) -> tuple[Vector, Array]:
     """A point within the bounds, and the h for which it is x + h·v."""
-    shares = abs(v) / moves(site, order=1)
+    shares = abs(v) / moves(base, order=1)
     found = reduce_together({"sum": shares, "count": shares.map(jnp.sign)}, {"most": shares})
     h = 1 / jnp.maximum(found["sum"] / found["count"], found["most"] / _MOST_EXCESS)
     h = where(h < np.inf, h, 1)
-    point = site.geometry.moved(site.x, h * v)
-    if site.geometry.box is not None:
-        forth, back = point, site.geometry.moved(site.x, -h * v)
-        goes_back = abs(back - site.x).sum() > _MORE_ROOM * abs(forth - site.x).sum()
+    point = base.geometry.moved(base.x, h * v)
+    if base.geometry.box is not None:
+        forth, back = point, base.geometry.moved(base.x, -h * v)
+        goes_back = abs(back - base.x).sum() > _MORE_ROOM * abs(forth - base.x).sum()
         point, h = select(goes_back, (back, -h), (forth, h))
     # Along an axis, neither rounding nor a bound changes the direction.
-    return point, (point - site.x).dot(v) if measuring.by == "hessian" else h
+    return point, (point - base.x).dot(v) if measuring.by == "hessian" else h

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core.control import select, where
-from ttcg_jax._core.curvature.interface import Site
+from ttcg_jax._core.curvature.interface import BasePoint
 from ttcg_jax._core.vector import Vector, at_random, reduce_together
 
 PROBES_A_PASS, _MOST_PASSES = 5, 8
@@ -30,16 +30,16 @@ class Survey(NamedTuple):
     sizes: Vector  # the largest of each
     errors: Vector
 
-    def probe(self, site: Site, probes: Array) -> Vector:
-        return site.face(self._draw(site, probes))
+    def probe(self, base: BasePoint, probes: Array) -> Vector:
+        return base.face(self._draw(base, probes))
 
-    def _draw(self, site: Site, probes: Array) -> Vector:
+    def _draw(self, base: BasePoint, probes: Array) -> Vector:
         repeats = _place(probes) == 1
-        v = at_random(site.x, probes - repeats.astype(jnp.int32)) * self.weights.map(jnp.sqrt)
+        v = at_random(base.x, probes - repeats.astype(jnp.int32)) * self.weights.map(jnp.sqrt)
         return v * where(repeats, np.asarray(_REPEAT, v.dtype), 1)
 
-    def taken(self, site: Site, probes: Array, product: Vector) -> "Survey":
-        ratios = self.weights * product / self._draw(site, probes)
+    def taken(self, base: BasePoint, probes: Array, product: Vector) -> "Survey":
+        ratios = self.weights * product / self._draw(base, probes)
         sums, sizes = select(
             _place(probes) == 0,
             (ratios, abs(ratios)),
@@ -48,25 +48,25 @@ class Survey(NamedTuple):
         errors = select(_place(probes) == 1, abs(ratios - self.sums), self.errors)
         return Survey(self.weights, sums, sizes, errors)
 
-    def shared(self, site: Site) -> "Survey":
+    def shared(self, base: BasePoint) -> "Survey":
         """With one size for all the variables of a curved part."""
-        shared = site.geometry.shared
+        shared = base.geometry.shared
         return self._replace(sizes=shared(self.sizes), errors=shared(self.errors))
 
-    def is_concave(self, site: Site) -> Vector:
+    def is_concave(self, base: BasePoint) -> Vector:
         """The variables that curve down, and are coupled to no other."""
-        return site.geometry.shared(self.sums).map(
+        return base.geometry.shared(self.sums).map(
             jnp.less, self.sizes * (-_AGREEMENT * PROBES_A_PASS)
         )
 
-    def is_seen(self, site: Site) -> Vector:
+    def is_seen(self, base: BasePoint) -> Vector:
         """The variables that show any curvature."""
-        faintest = float(np.finfo(site.x.dtype).tiny) / site.eps
+        faintest = float(np.finfo(base.x.dtype).tiny) / base.eps
         return self.sizes.map(jnp.greater, (self.errors / _MOST_ERROR).map(jnp.maximum, faintest))
 
-    def corrected(self, site: Site, probes: Array) -> tuple[Vector, Array]:
+    def corrected(self, base: BasePoint, probes: Array) -> tuple[Vector, Array]:
         """After a pass: new weights, and whether they are the last."""
-        is_seen = self.is_seen(site)
+        is_seen = self.is_seen(base)
         logs = self.sizes.map(jnp.log).only(is_seen)
         found = reduce_together({"sum": logs, "count": (logs.zeros() + 1).only(is_seen)})
         typical = found["sum"] / jnp.maximum(found["count"], 1)
@@ -79,7 +79,7 @@ class Survey(NamedTuple):
             return jnp.where((new > 0) & (new < np.inf), new, weight)
 
         is_last = (abs(off).max() < math.log(_FAR_OFF)) | (probes >= PROBES_A_PASS * _MOST_PASSES)
-        return self.weights.map(corrected, off, self.sizes, site.free_g, site.reach), is_last
+        return self.weights.map(corrected, off, self.sizes, base.free_g, base.reach), is_last
 
 
 def ends_a_pass(probes: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import select, where
-from ttcg_jax._core.descent.state import Brief, Heading, Scalars
+from ttcg_jax._core.descent.state import Context, Heading, Scalars
 from ttcg_jax._core.method.restart import Proposal
 from ttcg_jax._core.method.rule import KeptProducts, Products, Terms, with_secant_shift
 from ttcg_jax._core.method.search import Bracket, Line, Wolfe
@@ -42,15 +42,15 @@ class Step(NamedTuple):
 
 
 def turn_after(
-    solver: Solver, brief: Brief, now: Scalars, step: Step
+    solver: Solver, context: Context, now: Scalars, step: Step
 ) -> tuple[Turn, Heading, Bracket]:
-    """The next direction, and the opening of the search along it."""
+    """The next direction, and the first bracket of the search along it."""
     alpha = step.fraction * now.bracket.step
-    turn, heading, guess = turn_by(solver, now.heading, step, alpha, brief.most_growth)
+    turn, heading, guess = turn_by(solver, now.heading, step, alpha, context.most_growth)
     line = Line(turn.slope, heading.length_squared, step.products.unit)
     if solver.method._first_step == "one":
         guess = 1 / line.unit
-    return turn, heading, Bracket.opening(solver.method.line_search.first_step(guess, line))
+    return turn, heading, Bracket.initial(solver.method.line_search.first_step(guess, line))
 
 
 def turn_by(
@@ -66,7 +66,7 @@ def turn_by(
     p = dataclasses.replace(step.products, alpha=alpha * unit, df=step.change * unit)
     is_curved = (p.dy > 0) & (p.yy > 0) & (p.yy < np.inf) & jnp.logical_not(is_first)
     secant_step = where(is_curved, alpha * (p.dy / p.yy), heading.secant_step)
-    steps, calm, renews, terms = heading.steps + 1, heading.calm, None, None
+    steps, quadratic_run, renews, terms = heading.steps + 1, heading.quadratic_run, None, None
     if step.kept is not None:
         terms, is_due, renews, steps = _with_kept_pair(solver, p, step.kept, heading)
         proposal = _proposal(solver, p, step.kept, terms, steps)
@@ -75,7 +75,7 @@ def turn_by(
         is_due = method.restart.is_due(p, proposal)
     else:
         terms = (*_coefficients(solver, p), zero)
-        calm, has_settled = calm.after(step.is_quadratic, steps)
+        quadratic_run, has_settled = quadratic_run.after(step.is_quadratic, steps)
         proposal = _proposal(solver, p, None, terms, steps)._replace(settled=has_settled)
         is_due = method.restart.is_due(p, proposal) | step.is_dropped
 
@@ -99,7 +99,7 @@ def turn_by(
     turn = Turn(
         step.is_taken, step.fraction, alpha, terms, restarts, renews, is_curved, p.dy, scale, slope
     )
-    return turn, Heading(length, secant_step, where(restarts, 0, steps), calm), guess
+    return turn, Heading(length, secant_step, where(restarts, 0, steps), quadratic_run), guess
 
 
 def direction(

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import where
 from ttcg_jax._core.descent.reading import Reading
-from ttcg_jax._core.descent.state import Brief, Progress, Scalars
+from ttcg_jax._core.descent.state import Context, Progress, Scalars
 from ttcg_jax._core.method.search import Point, Trial
 from ttcg_jax._core.solver import Solver
 
@@ -36,12 +36,12 @@ class Sample(NamedTuple):
     line_noise: Array  # with what the search tolerates, and the error of an interpolated origin
 
 
-def sample(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> Sample:
+def sample(solver: Solver, context: Context, now: Scalars, seen: Reading) -> Sample:
     """Where f agrees with its slopes to within noise, believe the slopes.
 
     The test of sufficient decrease then becomes Hager and Zhang's approximate one.
     """
-    origin, step, unit = now.origin, now.bracket.step, brief.unit
+    origin, step, unit = now.origin, now.bracket.step, context.unit
     change, (first_slope, last_slope) = (seen.value - origin.value) * unit, seen.chord_slopes
     linear_change, is_finite = step * first_slope, seen.norm < np.inf
 
@@ -50,15 +50,15 @@ def sample(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> Sample:
     unexplained = jnp.abs(change - linear_change)
     shows = now.is_searching & ~origin.interpolated & is_straight
     shows &= unexplained > -0.5 * linear_change
-    suggested = _NOISE_RANGE * unexplained * brief.per_unit
+    suggested = _NOISE_RANGE * unexplained * context.per_unit
     # Cancellation can cost half of the digits of f's terms, for which f at the start stands in.
-    magnitude = jnp.maximum(jnp.abs(brief.start_value), jnp.abs(origin.value))
+    magnitude = jnp.maximum(jnp.abs(context.start_value), jnp.abs(origin.value))
     shows &= suggested <= min(solver.eps**0.5, _MOST_NOISE) * magnitude
     learned = jnp.maximum(now.progress.noise, where(shows, suggested, 0))
 
     line_noise = noise = learned + solver.last_digits(where(is_finite, seen.value, 0))
     if solver.interpolates:
-        line_noise += origin.value_error * brief.per_unit
+        line_noise += origin.value_error * context.per_unit
     if (epsilon := solver.method.line_search.epsilon) is not None:
         line_noise += epsilon * jnp.abs(origin.value)
     by_slopes = (linear_change + step * last_slope) / 2
@@ -71,7 +71,7 @@ def sample(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> Sample:
     point = Point(step, believed, seen.slope)
     is_bent: Any = seen.bend.is_bent if seen.bend else False
     trial = Trial(point, is_finite & jnp.isfinite(change), linear_change, is_bent)
-    ceiling = brief.start_value + solver.last_digits(brief.start_value)
+    ceiling = context.start_value + solver.last_digits(context.start_value)
     return Sample(trial, is_finite & (seen.value <= ceiling), learned, noise, line_noise)
 
 
@@ -83,7 +83,7 @@ def is_best(now: Scalars, seen: Reading, sample: Sample) -> Array:
     return (best.norm == np.inf) | (sample.is_allowed & is_level & is_better)
 
 
-def progress(brief: Brief, now: Scalars, seen: Reading, sample: Sample) -> Progress:
+def progress(context: Context, now: Scalars, seen: Reading, sample: Sample) -> Progress:
     before, trial, slope = now.progress, sample.trial, seen.origin_slope
     has_fallen = trial.finite & (seen.value < before.value - sample.noise)
     has_flattened = (seen.value <= before.value + sample.noise) & (
@@ -92,12 +92,12 @@ def progress(brief: Brief, now: Scalars, seen: Reading, sample: Sample) -> Progr
     has_gained = has_fallen | has_flattened
 
     # Steps that x still resolves may be slow progress below the noise in f: wait far longer.
-    is_lost = (before.wait > 2) & (-trial.linear_change <= seen.resolution * brief.unit)
+    is_lost = (before.wait > 2) & (-trial.linear_change <= seen.resolution * context.unit)
     # The error of an interpolated slope would pass for curvature on a short step.
     curves = (
         trial.finite & ~now.origin.interpolated & (seen.slope > _UNCHANGED * slope) & (slope < 0)
     )
-    promise = trial.linear_change * (slope / (seen.slope - slope)) * (0.5 * brief.per_unit)
+    promise = trial.linear_change * (slope / (seen.slope - slope)) * (0.5 * context.per_unit)
     return Progress(
         value=where(has_fallen, seen.value, before.value),
         norm=where(has_gained, seen.norm, before.norm),

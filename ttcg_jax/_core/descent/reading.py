@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core.control import where
-from ttcg_jax._core.descent.state import Brief, Descent, Evaluation
+from ttcg_jax._core.descent.state import Context, Descent, Evaluation
 from ttcg_jax._core.geometry import Geometry
 from ttcg_jax._core.method.rule import KeptProducts, Products
-from ttcg_jax._core.metrics import Cue, Pair, View
+from ttcg_jax._core.metrics import Observation, Pair, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, reduce_together
 
@@ -49,16 +49,16 @@ class Reading(NamedTuple):
 
 
 def geometry_of(solver: Solver, descent: Descent) -> Geometry:
-    box = solver.box and solver.box.inset(descent.shy, solver.layout.eps)
+    box = solver.box and solver.box.inset(descent.is_inset, solver.layout.eps)
     return solver.geometry._replace(box=box)
 
 
-def way_to(
-    solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, *, anew: bool = False
+def pair_to(
+    solver: Solver, context: Context, descent: Descent, trial: Evaluation, *, anew: bool = False
 ) -> Pair:
     """From the origin to the trial. `anew`: to XLA it is another pair, or a CPU would store y."""
     unit, box = (
-        lax.optimization_barrier(brief.unit) if anew else brief.unit,
+        lax.optimization_barrier(context.unit) if anew else context.unit,
         geometry_of(solver, descent).box,
     )
     g, chord = trial.gradient * unit, descent.d
@@ -70,62 +70,66 @@ def way_to(
 
 
 def read(
-    solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, value: Array
+    solver: Solver, context: Context, descent: Descent, trial: Evaluation, value: Array
 ) -> tuple[Descent, Reading]:
     """Show the metric the way to the trial, and measure that way."""
-    now, limits, unit = descent.scalars, solver.limits, brief.unit
+    now, limits, unit = descent.scalars, solver.limits, context.unit
     geometry = geometry_of(solver, descent)
     box = geometry.box
 
     def on_face() -> Pair:
-        pair = way_to(solver, brief, descent, trial)
+        pair = pair_to(solver, context, descent, trial)
         return pair.on(geometry.face(pair.x, pair.g))
 
     # A trial that overshoots says more of where it ended than of the way there.
     ceiling = now.origin.value + solver.last_digits(value) + now.progress.noise
-    cue = Cue(on_face, now.is_searching & (value <= ceiling), now.nit, now.bracket.step)
-    metric, view = descent.metric.observe(solver, cue)
-    face, (x, g, _, _, chord, _) = on_face(), way_to(solver, brief, descent, trial)
+    observation = Observation(
+        on_face, now.is_searching & (value <= ceiling), now.nit, now.bracket.step
+    )
+    metric, view = descent.metric.observe(solver, observation)
+    face, (x, g, _, _, chord, _) = on_face(), pair_to(solver, context, descent, trial)
 
     sums = product_terms(solver, face, view, descent.kept)
     sums["resolution"], sizes = abs(x * face.g), {"steepness": solver.layout.moduli(face.g)}
     if limits.gtol_l2 is not None:
-        stationarity = solver.stationarity(x, g * brief.per_unit) * unit
+        stationarity = solver.stationarity(x, g * context.per_unit) * unit
         sums["length"] = stationarity * stationarity
     if limits.xtol is not None:
         sizes["stride"] = solver.layout.moduli(chord)
-    shy = descent.shy
+    is_inset = descent.is_inset
     if box is not None:
-        edges = box.touches(x).map(lambda on, g, shy: on & ~jnp.isfinite(g) & ~shy, g, shy)
+        edges = box.touches(x).map(
+            lambda on, g, is_inset: on & ~jnp.isfinite(g) & ~is_inset, g, is_inset
+        )
         edges = edges.map(jnp.logical_and, jnp.isfinite(value) & now.is_active)
-        shy, d = shy.map(jnp.logical_or, edges), descent.d
+        is_inset, d = is_inset.map(jnp.logical_or, edges), descent.d
         sums |= {"slope": g * d.only(box.movable(x, d)), "origin_slope": descent.g * d}
         sums |= {"first": descent.g * chord, "last": g * chord}
         sizes |= {"bend": abs(chord - d), "edge": (x.zeros() + 1).only(edges)}
-        sizes["norm"] = solver.layout.moduli(box.projected_gradient(x, g * brief.per_unit))
+        sizes["norm"] = solver.layout.moduli(box.projected_gradient(x, g * context.per_unit))
         sizes["closeness"] = box.closeness(descent.x, d)
 
     found = reduce_together(sums, sizes)
     p, kept = as_products(found, unit, now.heading.length_squared)
-    norm = found["norm"] if box else found["steepness"] * brief.per_unit
+    norm = found["norm"] if box else found["steepness"] * context.per_unit
     # A maximum need not pass a NaN on, but a sum does.
     is_finite = jnp.isfinite(value) & jnp.isfinite(found.get("last", p.gd))
     reading = Reading(
         value=value,
         norm=where(is_finite, norm, np.inf),
-        resolution=found["resolution"] * (min(solver.eps, _COARSEST_X) * brief.per_unit),
+        resolution=found["resolution"] * (min(solver.eps, _COARSEST_X) * context.per_unit),
         slope=found.get("slope", p.gd),
         origin_slope=found.get("origin_slope", p.gd_prev),
         products=p,
         kept=kept,
         bend=box and Bend(found["bend"] > 0, (found["first"], found["last"]), found["closeness"]),
-        length=jnp.sqrt(found["length"]) * brief.per_unit if "length" in found else None,
+        length=jnp.sqrt(found["length"]) * context.per_unit if "length" in found else None,
         stride=found.get("stride"),
         is_void=found["edge"] > 0 if box else np.False_,
         is_indefinite=is_indefinite(solver, found),
         is_dropped=view.is_dropped,
     )
-    return descent._replace(metric=metric, shy=shy), reading
+    return descent._replace(metric=metric, is_inset=is_inset), reading
 
 
 def product_terms(

@@ -15,7 +15,7 @@ from ttcg_jax._core.descent.state import (
     NEVER,
     UNBEGUN,
     Best,
-    Brief,
+    Context,
     Descent,
     Evaluation,
     Heading,
@@ -24,7 +24,7 @@ from ttcg_jax._core.descent.state import (
     Scalars,
     Trust,
 )
-from ttcg_jax._core.method.restart import Calm
+from ttcg_jax._core.method.restart import QuadraticRun
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.method.search import Bracket, Line, Point
 from ttcg_jax._core.metrics import Metric, new_metric
@@ -44,7 +44,7 @@ _LEAST_EXTENT = 1e-4
 _LEAST_ROUNDINGS = 100
 
 
-class Way(NamedTuple):
+class FirstStep(NamedTuple):
     """A first step of natural length, in the place of the steepest direction if it `is_known`."""
 
     is_known: Array
@@ -52,17 +52,17 @@ class Way(NamedTuple):
     step: Vector
 
 
-def first_brief(solver: Solver, x: Vector) -> Brief:
+def first_context(solver: Solver, x: Vector) -> Context:
     span = x.zeros() if solver.measures_start else None
     blank = solver.setup and jax.tree.map(jnp.zeros_like, jax.eval_shape(solver.setup, x))
     one, unknown = solver.scalar(1), solver.scalar(np.inf)
-    return Brief(
+    return Context(
         one, jnp.int32(NEVER), one * MOST_GROWTH, jnp.int32(0), unknown, unknown, span, blank
     )
 
 
 def first_heading(solver: Solver) -> Heading:
-    return Heading(solver.scalar(0), solver.scalar(0), jnp.int32(0), Calm.initial())
+    return Heading(solver.scalar(0), solver.scalar(0), jnp.int32(0), QuadraticRun.initial())
 
 
 def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
@@ -86,7 +86,7 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
         ),
         best=Best(unknown, unknown),
         heading=first_heading(solver),
-        bracket=Bracket.opening(zero),
+        bracket=Bracket.initial(zero),
         trust=Trust(zero, unknown) if solver.measures_start or solver.geometry.manifold else None,
         held=held,
         progress=Progress(unknown, unknown, jnp.int32(0), zero, unknown),
@@ -108,7 +108,7 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
         metric=new_metric(solver, x),
         kept=(zeros, zeros) if method._keeps else None,
         held=zeros if method.line_search.accelerate else None,
-        shy=solver.box and zeros.map(jnp.not_equal, 0),
+        is_inset=solver.box and zeros.map(jnp.not_equal, 0),
     )
 
 
@@ -123,7 +123,7 @@ def set_out(
     unit: Array,
     descent: Descent,
     metric: Metric,
-    way: Way | None = None,
+    first_step: FirstStep | None = None,
     is_scaled: Any = False,
 ) -> Descent:
     """From the best point, by the steepest direction in `metric`. If that `is_scaled`, by 1."""
@@ -131,9 +131,9 @@ def set_out(
     g = best_gradient(solver, descent) * unit
     face = geometry.face(x, g)
     metric, d = metric.steepest(solver, face(g), face)
-    is_known = False if way is None else way.is_known
-    if way is not None:
-        g, d = select(is_known, (way.g, way.step), (g, d))
+    is_known = False if first_step is None else first_step.is_known
+    if first_step is not None:
+        g, d = select(is_known, (first_step.g, first_step.step), (g, d))
     d, is_scaled = geometry.feasible(x, d), is_scaled | is_known
 
     sums = {"slope": g * d, "resolution": abs(x * g).only(face.free)}
@@ -161,7 +161,7 @@ def set_out(
     scalars = now._replace(
         origin=Origin(value, no, zero, zero, no),
         heading=heading,
-        bracket=Bracket.opening(step),
+        bracket=Bracket.initial(step),
         held=now.held and (Point(zero, zero, zero), *now.held[1:]),
         progress=now.progress._replace(value=value, norm=now.best.norm, wait=jnp.int32(0)),
         ending=jnp.int32(GOES_ON),

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ttcg_jax._core.method.restart import Calm
+from ttcg_jax._core.method.restart import QuadraticRun
 from ttcg_jax._core.method.search import Bracket
 from ttcg_jax._core.metrics import Metric
 from ttcg_jax._core.status import RUNNING
@@ -16,12 +16,12 @@ UNBEGUN = 1  # it has a point, and no direction yet
 SETTLED = 2  # its own model sees nothing left to gain
 SPENT = 3  # its budget
 STALLED = 4  # its search failed, or its steps gain nothing
-ASTRAY = 5  # an interpolation misled it, or its products left the dtype's range
+BREAKDOWN = 5  # an interpolation misled it, or its products left the dtype's range
 
 NEVER = 2**30
 
 
-class Brief(NamedTuple):
+class Context(NamedTuple):
     """What stays fixed during one descent."""
 
     unit: Array  # the power of two that keeps inner products in range
@@ -65,7 +65,7 @@ class Heading(NamedTuple):
     length_squared: Array  # of d, in the metric
     secant_step: Array  # the last sᵀy/yᵀy; 0 before there is one
     steps: Array  # since the last restart
-    calm: Calm
+    quadratic_run: QuadraticRun
 
 
 class Progress(NamedTuple):
@@ -115,7 +115,7 @@ class Descent(NamedTuple):
     metric: Metric
     kept: tuple[Vector, Vector] | None  # an earlier (d, y), for the rules that use one
     held: Vector | None  # an accepted trial's g, while Andrei's acceleration is tried
-    shy: Any  # with bounds: the variables on whose bounds f has no finite slope
+    is_inset: Any  # with bounds: the variables on whose bounds f has no finite slope
 
     def with_scalars(self, **changes: Any) -> "Descent":
         return self._replace(scalars=self.scalars._replace(**changes))

@@ -8,7 +8,7 @@ from ttcg_jax._core.descent import interpolation, stopping
 from ttcg_jax._core.descent.direction import Step
 from ttcg_jax._core.descent.noise import Sample
 from ttcg_jax._core.descent.reading import Reading
-from ttcg_jax._core.descent.state import Brief, Origin, Scalars
+from ttcg_jax._core.descent.state import Context, Origin, Scalars
 from ttcg_jax._core.descent.trust import longest_of
 from ttcg_jax._core.method.search import Bracket, Line, Trial, longest_step
 from ttcg_jax._core.solver import Solver
@@ -23,7 +23,7 @@ _SOUND_DIGITS = 0.75
 
 def step_from(
     solver: Solver,
-    brief: Brief,
+    context: Context,
     now: Scalars,
     seen: Reading,
     sample: Sample,
@@ -33,7 +33,7 @@ def step_from(
     """Let the line search judge the trial. One that passes the user's test is taken as it is."""
     search, trial, (_, low, *_) = solver.method.line_search, sample.trial, now.bracket
     low = low._replace(slope=where(low.step == 0, seen.origin_slope, low.slope))
-    line = Line(seen.origin_slope, now.heading.length_squared, brief.unit, longest_of(now))
+    line = Line(seen.origin_slope, now.heading.length_squared, context.unit, longest_of(now))
     verdict = search.judge(now.bracket._replace(low=low), trial, line)
     step = Step(
         is_taken=verdict.accepted,
@@ -49,7 +49,7 @@ def step_from(
         step = step._replace(bracket=_up_to_a_bound(solver, step.bracket, seen.bend.closeness))
     may_go_on = is_searching & ~has_passed
     if solver.interpolates:
-        step = _interpolated(solver, brief, now, seen, trial, step, may_go_on)
+        step = _interpolated(solver, context, now, seen, trial, step, may_go_on)
     elif search.accelerate:
         step = _accelerated(now, seen, trial, step, may_go_on)
     is_taken = is_searching & (step.is_taken | has_passed)
@@ -63,8 +63,8 @@ def _up_to_a_bound(solver: Solver, bracket: Bracket, closeness: Array) -> Bracke
     return bracket._replace(step=where(is_ahead, to_bound, bracket.step))
 
 
-def arrival(brief: Brief, now: Scalars, seen: Reading, step: Step) -> Origin:
-    estimate = now.origin.value + step.change * brief.per_unit
+def arrival(context: Context, now: Scalars, seen: Reading, step: Step) -> Origin:
+    estimate = now.origin.value + step.change * context.per_unit
     value = where((step.fraction == 1) & ~step.is_interpolated, seen.value, estimate)
     of_value, of_gradient = (jnp.asarray(error, value.dtype) for error in step.errors)
     return Origin(value, step.is_interpolated, of_value, of_gradient, step.is_interpolated)
@@ -72,7 +72,7 @@ def arrival(brief: Brief, now: Scalars, seen: Reading, step: Step) -> Origin:
 
 def _interpolated(
     solver: Solver,
-    brief: Brief,
+    context: Context,
     now: Scalars,
     seen: Reading,
     trial: Trial,
@@ -93,14 +93,15 @@ def _interpolated(
     bracket = step.bracket._replace(step=where(leaps, farther * probe.step, step.bracket.step))
 
     jumps = is_usable & secant.trusted
-    jumps &= ~stopping.may_pass(solver, brief, now, seen, secant.gradient_ratio)
+    jumps &= ~stopping.may_pass(solver, context, now, seen, secant.gradient_ratio)
     if solver.traits.keeps_pairs:
         # Pairs make up for an inexact step, but not for an inexact gradient.
         jumps &= secant.quadratic | ~step.is_taken
     is_inexact = is_first & secant.quadratic & (jnp.abs(1 - secant.fraction) > _MOST_MISS)
     # A misfit that may be f's rounding must not end a run of quadratic lines, and cost a restart.
     is_rounded = (
-        jnp.abs(secant.cubic_part) < solver.eps**_SOUND_DIGITS * jnp.abs(origin.value) * brief.unit
+        jnp.abs(secant.cubic_part)
+        < solver.eps**_SOUND_DIGITS * jnp.abs(origin.value) * context.unit
     )
     is_misled = origin.interpolated & (bracket.trials >= interpolation.MOST_TRIALS)
     t = where(jumps, secant.fraction, 1)

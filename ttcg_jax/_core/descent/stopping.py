@@ -10,7 +10,7 @@ from ttcg_jax._core.control import first_of, where
 from ttcg_jax._core.descent.direction import Step
 from ttcg_jax._core.descent.noise import Sample, is_out_of_patience
 from ttcg_jax._core.descent.reading import Reading
-from ttcg_jax._core.descent.state import ASTRAY, SETTLED, SPENT, STALLED, Brief, Scalars
+from ttcg_jax._core.descent.state import BREAKDOWN, SETTLED, SPENT, STALLED, Context, Scalars
 from ttcg_jax._core.floats import from_range
 from ttcg_jax._core.method.search import longest_step
 from ttcg_jax._core.metrics import Turn
@@ -44,22 +44,22 @@ def gradient_test(solver: Solver, norm: Array, length: Any, start_norm: Array) -
 
 
 def gradient_test_at(
-    solver: Solver, brief: Brief, now: Scalars, seen: Reading, sample: Sample
+    solver: Solver, context: Context, now: Scalars, seen: Reading, sample: Sample
 ) -> Any:
     """Likewise for a trial, which must also be low: a search can step onto a hilltop."""
     if not solver.has_tolerance:
         return np.int32(RUNNING)
     is_low = seen.value <= jnp.maximum(now.origin.value, now.best.value) + sample.line_noise
     counts = now.is_active & sample.is_allowed & (is_low | ~now.is_searching)
-    return where(counts, gradient_test(solver, seen.norm, seen.length, brief.start_norm), RUNNING)
+    return where(counts, gradient_test(solver, seen.norm, seen.length, context.start_norm), RUNNING)
 
 
-def may_pass(solver: Solver, brief: Brief, now: Scalars, seen: Reading, ratio: Array) -> Any:
+def may_pass(solver: Solver, context: Context, now: Scalars, seen: Reading, ratio: Array) -> Any:
     """Whether `ratio` times the trial's gradient would pass, so that it is worth evaluating."""
     if not solver.has_tolerance:
         return np.False_
     length = None if seen.length is None else ratio * seen.length
-    return gradient_test(solver, ratio * seen.norm, length, brief.start_norm) != RUNNING
+    return gradient_test(solver, ratio * seen.norm, length, context.start_norm) != RUNNING
 
 
 def cap_reached(solver: Solver, nit: Array, spent: Array) -> Array:
@@ -71,9 +71,9 @@ def cap_reached(solver: Solver, nit: Array, spent: Array) -> Array:
     )
 
 
-def little(solver: Solver, brief: Brief, value: Array, norm: Array) -> Array:
+def little(solver: Solver, context: Context, value: Array, norm: Array) -> Array:
     """A fall of f that no longer matters, at a point with that value and max|g|."""
-    size, fall = jnp.abs(value), _fall(brief, value)
+    size, fall = jnp.abs(value), _fall(context, value)
     # Where f goes to zero, no share of it is ever reached; only its fall can be the measure.
     vanished = max(solver.eps**2, solver.traits.share_of_fall) * fall
     vanished = where((size <= vanished) & (norm <= solver.limits.gtol), vanished, 0)
@@ -83,43 +83,45 @@ def little(solver: Solver, brief: Brief, value: Array, norm: Array) -> Array:
 
 
 def is_negligible(
-    solver: Solver, brief: Brief, value: Array, norm: Array, gain: Array, is_idle: Any = False
+    solver: Solver, context: Context, value: Array, norm: Array, gain: Array, is_idle: Any = False
 ) -> Array:
     """Whether little is left to gain, and the gradient is small or falls no more; or nothing is."""
     nothing = max(solver.eps**1.5, _SHARE_OF_NOTHING) * jnp.minimum(
-        jnp.abs(value), _fall(brief, value)
+        jnp.abs(value), _fall(context, value)
     )
     return gain <= where(
-        (norm <= solver.limits.gtol) | is_idle, little(solver, brief, value, norm), nothing
+        (norm <= solver.limits.gtol) | is_idle, little(solver, context, value, norm), nothing
     )
 
 
-def on_a_tail(solver: Solver, brief: Brief, value: Array) -> Array:
+def on_a_tail(solver: Solver, context: Context, value: Array) -> Array:
     """The gain that a minimum at infinity may leave. Further out, f tends to lose its digits."""
     share = max(_SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL * solver.eps)
-    return share * jnp.minimum(jnp.abs(value), _fall(brief, value))
+    return share * jnp.minimum(jnp.abs(value), _fall(context, value))
 
 
-def _fall(brief: Brief, value: Array) -> Array:
-    return where(brief.start_value < np.inf, jnp.maximum(brief.start_value - value, 0), 0)
+def _fall(context: Context, value: Array) -> Array:
+    return where(context.start_value < np.inf, jnp.maximum(context.start_value - value, 0), 0)
 
 
-def _has_settled(solver: Solver, brief: Brief, now: Scalars, seen: Reading, turn: Turn) -> Array:
+def _has_settled(
+    solver: Solver, context: Context, now: Scalars, seen: Reading, turn: Turn
+) -> Array:
     """Whether the next step promises so little that it is time for a verdict."""
-    forecast = now.bracket.step * turn.slope * (-0.5 * brief.per_unit)
+    forecast = now.bracket.step * turn.slope * (-0.5 * context.per_unit)
     # Without full memory, the next step gains only a small part of what is left.
     gain = forecast * (turn.scale if solver.traits.is_self_scaled else now.nit.astype(solver.dtype))
     is_idle = now.progress.wait >= 2
-    is_little = is_negligible(solver, brief, now.origin.value, seen.norm, gain, is_idle)
+    is_little = is_negligible(solver, context, now.origin.value, seen.norm, gain, is_idle)
     if solver.measures_start and now.trust is not None:
         is_far = turn.step * now.trust.pace > LONG_MOVE
-        is_little |= is_far & (gain <= on_a_tail(solver, brief, now.origin.value) / LEEWAY)
+        is_little |= is_far & (gain <= on_a_tail(solver, context, now.origin.value) / LEEWAY)
     return is_little | (forecast <= seen.resolution / LEEWAY)
 
 
 def concluded(
     solver: Solver,
-    brief: Brief,
+    context: Context,
     before: Scalars,
     now: Scalars,
     seen: Reading,
@@ -131,15 +133,15 @@ def concluded(
     is_stuck = step.has_failed | (before.is_searching & is_out_of_patience(now))
     tiny = from_range(solver.dtype, lambda least, _: least / solver.eps)
     endings = [
-        (is_stuck, where(origin.interpolated, np.int32(ASTRAY), np.int32(STALLED))),
-        (is_taken & ~((step.products.gg > tiny) & (step.products.gg < 1 / tiny)), ASTRAY),
+        (is_stuck, where(origin.interpolated, np.int32(BREAKDOWN), np.int32(STALLED))),
+        (is_taken & ~((step.products.gg > tiny) & (step.products.gg < 1 / tiny)), BREAKDOWN),
     ]
     if solver.measuring or solver.setup:
         has_fallen = (now.progress.value < before.progress.value) & ~origin.interpolated
-        is_spent = before.is_searching & (is_taken | has_fallen) & (now.nit >= brief.budget)
+        is_spent = before.is_searching & (is_taken | has_fallen) & (now.nit >= context.budget)
         endings.append((is_spent, SPENT))
     if not solver.has_tolerance:
-        endings.insert(1, (is_taken & _has_settled(solver, brief, now, seen, turn), SETTLED))
+        endings.insert(1, (is_taken & _has_settled(solver, context, now, seen, turn), SETTLED))
 
     is_endless = (
         before.is_searching & ~is_taken & (now.bracket.low.step >= longest_step(solver.dtype))
@@ -156,7 +158,7 @@ def concluded(
         stops.append((is_taken & is_small, Status.SMALL_F_CHANGE))
     if limits.xtol is not None:
         stops.append((is_taken & (seen.stride * turn.step <= limits.xtol), Status.SMALL_X_CHANGE))
-    spent = solver.spent(now.nfev, brief.nhev)
+    spent = solver.spent(now.nfev, context.nhev)
     status = first_of(*stops, otherwise=cap_reached(solver, now.nit, spent))
     is_owed = origin.unevaluated & (before.is_searching | seen.is_void) & (spent < limits.max_evals)
     return now._replace(

@@ -11,8 +11,8 @@ from jax import Array
 from ttcg_jax._core.control import computed_once, select, where
 from ttcg_jax._core.descent import noise, stopping, trust
 from ttcg_jax._core.descent.direction import direction, turn_after
-from ttcg_jax._core.descent.reading import Reading, geometry_of, read, way_to
-from ttcg_jax._core.descent.state import Best, Brief, Descent, Evaluation, Scalars
+from ttcg_jax._core.descent.reading import Reading, geometry_of, pair_to, read
+from ttcg_jax._core.descent.state import Best, Context, Descent, Evaluation, Scalars
 from ttcg_jax._core.descent.step import arrival, step_from
 from ttcg_jax._core.metrics import Pair, Turn
 from ttcg_jax._core.solver import Solver
@@ -37,33 +37,35 @@ def trial_point(solver: Solver, descent: Descent) -> Vector:
 
 
 def advance(
-    solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, value: Array
+    solver: Solver, context: Context, descent: Descent, trial: Evaluation, value: Array
 ) -> tuple[Descent, Plan]:
     """Take in the evaluation of the trial point. A descent that is not active stays put."""
-    solver = solver.set_up(brief.preconditioner)
-    descent, seen = read(solver, brief, descent, trial, value)
-    scalars, plan = _decide(solver, brief, descent.scalars, seen)
-    descent = _move(solver, brief, descent, trial, plan)._replace(scalars=scalars)
-    return trust.limited(solver, brief, descent), plan
+    solver = solver.set_up(context.preconditioner)
+    descent, seen = read(solver, context, descent, trial, value)
+    scalars, plan = _decide(solver, context, descent.scalars, seen)
+    descent = _move(solver, context, descent, trial, plan)._replace(scalars=scalars)
+    return trust.limited(solver, context, descent), plan
 
 
-def _decide(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> tuple[Scalars, Plan]:
+def _decide(solver: Solver, context: Context, now: Scalars, seen: Reading) -> tuple[Scalars, Plan]:
     is_searching = now.is_searching & ~seen.is_void
-    sample = noise.sample(solver, brief, now, seen)
-    passed = stopping.gradient_test_at(solver, brief, now, seen, sample)
+    sample = noise.sample(solver, context, now, seen)
+    passed = stopping.gradient_test_at(solver, context, now, seen, sample)
     has_passed = passed != RUNNING
     is_best = now.is_active & (noise.is_best(now, seen, sample) | has_passed)
-    progress = noise.progress(brief, now, seen, sample)
+    progress = noise.progress(context, now, seen, sample)
 
-    step = step_from(solver, brief, now, seen, sample, is_searching, has_passed)
+    step = step_from(solver, context, now, seen, sample, is_searching, has_passed)
     is_best, is_taken, has_failed = computed_once(is_best, step.is_taken, step.has_failed)
     step = step._replace(is_taken=is_taken, has_failed=has_failed)
-    turn, heading, opening = turn_after(solver, brief, now, step)
+    turn, heading, first_bracket = turn_after(solver, context, now, step)
     following = Scalars(
-        origin=select(step.is_taken, arrival(brief, now, seen, step), now.origin),
+        origin=select(step.is_taken, arrival(context, now, seen, step), now.origin),
         best=select(is_best, Best(seen.value, seen.norm), now.best),
         heading=select(step.is_taken, heading, now.heading),
-        bracket=select(step.is_taken, opening, select(is_searching, step.bracket, now.bracket)),
+        bracket=select(
+            step.is_taken, first_bracket, select(is_searching, step.bracket, now.bracket)
+        ),
         trust=now.trust,
         held=step.held,
         progress=select(is_searching, noise.faded(progress, step.is_taken), now.progress),
@@ -73,12 +75,14 @@ def _decide(solver: Solver, brief: Brief, now: Scalars, seen: Reading) -> tuple[
         nfev=now.nfev + now.is_active.astype(jnp.int32),
     )
     plan = Plan(is_best, step.holds, step.falls_back, turn)
-    return stopping.concluded(solver, brief, now, following, seen, step, turn), plan
+    return stopping.concluded(solver, context, now, following, seen, step, turn), plan
 
 
-def _move(solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, plan: Plan) -> Descent:
+def _move(
+    solver: Solver, context: Context, descent: Descent, trial: Evaluation, plan: Plan
+) -> Descent:
     geometry, turn, held = geometry_of(solver, descent), plan.turn, descent.held
-    x, g, _, y, chord, _ = way = way_to(solver, brief, descent, trial, anew=True)
+    x, g, _, y, chord, _ = to_trial = pair_to(solver, context, descent, trial, anew=True)
     if geometry.manifold is not None and (solver.interpolates or held is not None):
         x = select(turn.fraction == 1, x, geometry.moved(descent.x, turn.step * descent.d))
     elif solver.interpolates or held is not None:
@@ -94,7 +98,7 @@ def _move(solver: Solver, brief: Brief, descent: Descent, trial: Evaluation, pla
             descent.d,
         )
         x, g, y, chord = select(plan.falls_back, fallen_back, (x, g, y, chord))
-        held = select(plan.holds, way.g, held)
+        held = select(plan.holds, to_trial.g, held)
     x, g = select(
         turn.is_made, (geometry.within(x), geometry.tangent(x)(g)), (descent.x, descent.g)
     )

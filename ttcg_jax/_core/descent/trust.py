@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import where
-from ttcg_jax._core.descent.state import Brief, Descent, Scalars
+from ttcg_jax._core.descent.state import Context, Descent, Scalars
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
 
@@ -16,12 +16,12 @@ from ttcg_jax._core.vector import Vector
 _FLAT, _SHARE_OF_REACH = 0.01, 0.9
 
 
-def reach(solver: Solver, brief: Brief, x: Vector) -> Vector:
+def reach(solver: Solver, context: Context, x: Vector) -> Vector:
     """A long move of each variable."""
-    return abs(x).map(jnp.maximum, solver.x_scale or 1).map(jnp.maximum, brief.span or 0)
+    return abs(x).map(jnp.maximum, solver.x_scale or 1).map(jnp.maximum, context.span or 0)
 
 
-def limited(solver: Solver, brief: Brief, descent: Descent) -> Descent:
+def limited(solver: Solver, context: Context, descent: Descent) -> Descent:
     """With its direction's pace and longest step measured, and its next trial within that."""
     now = descent.scalars
     if now.trust is None:
@@ -31,8 +31,8 @@ def limited(solver: Solver, brief: Brief, descent: Descent) -> Descent:
         pace = manifold.pace(descent.d)
         longest = 1 / pace
     else:
-        pace = (abs(descent.d) / reach(solver, brief, descent.x)).max()
-        longest, size = _SHARE_OF_REACH / pace, jnp.abs(now.origin.value) * brief.unit
+        pace = (abs(descent.d) / reach(solver, context, descent.x)).max()
+        longest, size = _SHARE_OF_REACH / pace, jnp.abs(now.origin.value) * context.unit
         longest = where(-descent.g.dot(descent.d) * longest < _FLAT * size, longest, np.inf)
     bracket = now.bracket._replace(step=jnp.fmin(now.bracket.step, longest))
     return descent.with_scalars(

@@ -49,17 +49,20 @@ class Box(NamedTuple):
     def touches(self, x: Vector) -> Vector:
         return x.map(lambda x, lower, upper: (x <= lower) | (x >= upper), self.lower, self.upper)
 
-    def inset(self, shy: Vector, eps: float) -> "Box":
-        """The box, a hair smaller where `shy`: f has no slope on those variables' bounds."""
+    def inset(self, is_inset: Vector, eps: float) -> "Box":
+        """The box, a hair smaller where `is_inset`: f has no slope on those variables' bounds."""
 
-        def inward(bound: Array, other: Array, shy: Array) -> Array:
+        def inward(bound: Array, other: Array, is_inset: Array) -> Array:
             half_way = other / 2 - bound / 2
             hair = jnp.maximum(2 * eps * jnp.abs(bound), eps * eps)
             return jnp.where(
-                shy & jnp.isfinite(bound), bound + jnp.clip(half_way, -hair, hair), bound
+                is_inset & jnp.isfinite(bound), bound + jnp.clip(half_way, -hair, hair), bound
             )
 
-        return Box(self.lower.map(inward, self.upper, shy), self.upper.map(inward, self.lower, shy))
+        return Box(
+            self.lower.map(inward, self.upper, is_inset),
+            self.upper.map(inward, self.lower, is_inset),
+        )
 
     def chord(self, x: Vector, direction: Vector, step: Array) -> Vector:
         """(P(x + step·d) − x) / step, which is exactly d where no bound is met."""

@@ -22,25 +22,25 @@ class Proposal(NamedTuple):
     length_squared: Array  # d₊ᵀd₊
     steps: Array  # since the last restart
     size: ArrayLike  # the number of unknowns
-    settled: ArrayLike = False  # `Calm` says so
+    settled: ArrayLike = False  # `QuadraticRun` says so
 
 
-class Calm(NamedTuple):
+class QuadraticRun(NamedTuple):
     """The run of lines that were quadratic, and the length at which it calls for a restart."""
 
     lines: Array
     needed: Array
 
     @classmethod
-    def initial(cls) -> "Calm":
+    def initial(cls) -> "QuadraticRun":
         return cls(jnp.int32(0), jnp.int32(_FIRST_RUN))
 
-    def after(self, quadratic: Array, steps: Array) -> tuple["Calm", Array]:
+    def after(self, quadratic: Array, steps: Array) -> tuple["QuadraticRun", Array]:
         """The count after one more line, and whether f has settled since the last restart."""
         lines = jnp.where(quadratic, self.lines + 1, 0)
         settled = (lines == self.needed) & (steps > lines)
         # Asking for twice as many next time bounds the loss where f only seems to settle.
-        return Calm(lines, jnp.where(settled, 2 * self.needed, self.needed)), settled
+        return QuadraticRun(lines, jnp.where(settled, 2 * self.needed, self.needed)), settled
 
 
 @jax.tree_util.register_dataclass

@@ -58,7 +58,7 @@ class Bracket(NamedTuple):
     trials: Array
 
     @classmethod
-    def opening(cls, step: Array) -> "Bracket":
+    def initial(cls, step: Array) -> "Bracket":
         zero = jnp.zeros_like(step)
         return cls(step, Point(zero, zero, zero), Point(zero, zero, zero), jnp.int32(0))
 

@@ -6,12 +6,12 @@ from ttcg_jax._core.control import select
 from ttcg_jax._core.metrics.dense import Dense
 from ttcg_jax._core.metrics.diagonal import Diagonal, first_weights
 from ttcg_jax._core.metrics.given import Given
-from ttcg_jax._core.metrics.interface import Cue, Metric, Pair, Turn, View
+from ttcg_jax._core.metrics.interface import Metric, Observation, Pair, Turn, View
 from ttcg_jax._core.metrics.pairs import Pairs
 from ttcg_jax._core.solver import Solver, Traits
 from ttcg_jax._core.vector import Vector
 
-__all__ = ["Cue", "Dense", "Metric", "Pair", "Turn", "View", "first_weights", "new_metric"]
+__all__ = ["Dense", "Metric", "Observation", "Pair", "Turn", "View", "first_weights", "new_metric"]
 
 # Of its fall. A dense metric converges superlinearly, so further digits of an exact fit are cheap.
 _VANISHED, _VANISHED_IF_DENSE = 1e-18, 1e-26

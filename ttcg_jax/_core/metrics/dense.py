@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import any_member, select, where
 from ttcg_jax._core.geometry import Face
-from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
+from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, flat, shaped
 
@@ -28,7 +28,7 @@ class Dense(NamedTuple):
     factor: Array
     origin_image: Array  # Zᵀg
     trial_image: Array
-    way: Array  # Z times the axis: the direction, before anything has cut it short
+    direction: Array  # Z times the axis: the direction, before anything has cut it short
     held: Held | None
 
     @classmethod
@@ -46,14 +46,14 @@ class Dense(NamedTuple):
         metric = self if face.free is None else self._on_face(flat(face.free))
         image = times(flat(g), metric.factor)
         d = face(shaped(-times(metric.factor, image), g))
-        return metric._replace(origin_image=image, way=flat(d)), d
+        return metric._replace(origin_image=image, direction=flat(d)), d
 
     def diverted(self, is_diverted: Array) -> "Dense":
         """It learns along its own axes only, and so nothing from a first step on another way."""
         return self._replace(origin_image=jnp.where(is_diverted, 0, self.origin_image))
 
-    def observe(self, solver: Solver, cue: Cue) -> tuple["Dense", View]:
-        pair = cue.pair()
+    def observe(self, solver: Solver, observation: Observation) -> tuple["Dense", View]:
+        pair = observation.pair()
         image = times(flat(pair.g), self.factor)
         change = image - self.origin_image if _blends(solver) else times(flat(pair.y), self.factor)
         g, y = shaped(image, pair.x), shaped(change, pair.x)
@@ -67,20 +67,26 @@ class Dense(NamedTuple):
                 g_image, y_image = g_image + (turn.fraction - 1) * y_image, turn.fraction * y_image
         else:
             y_image = times(flat(pair.y), self.factor)
-        way = self.way if solver.geometry.is_flat else flat(pair.face(shaped(self.way, pair.x)))
+        direction = (
+            self.direction
+            if solver.geometry.is_flat
+            else flat(pair.face(shaped(self.direction, pair.x)))
+        )
         axis, s, energy = -self.origin_image, turn.step * flat(pair.d), turn.step * turn.dy
         shrink, growth = lax.rsqrt(jnp.sum(axis * axis)), jnp.sqrt(turn.scale)
-        v, way = axis * shrink, way * shrink
+        v, direction = axis * shrink, direction * shrink
         across = v * lax.rsqrt(energy) - (y_image - v * jnp.sum(v * y_image)) * (growth / energy)
         learns = turn.is_made & turn.is_curved & (shrink < jnp.inf) & (energy > 0)
-        learned = growth * (self.factor - jnp.outer(way, v)) + jnp.outer(s, across)
+        learned = growth * (self.factor - jnp.outer(direction, v)) + jnp.outer(s, across)
         factor = where(learns, learned, self.factor)
         if _blends(solver):
             g = flat(pair.g)
-            learned = growth * (g_image - jnp.sum(g * way) * v) + jnp.sum(g * s) * across
+            learned = growth * (g_image - jnp.sum(g * direction) * v) + jnp.sum(g * s) * across
             image = where(turn.is_made, where(learns, learned, g_image), self.origin_image)
-            way = -times(factor, image)
-            return Dense(factor, image, self.trial_image, way, None), shaped(way, pair.x)
+            direction = -times(factor, image)
+            return Dense(factor, image, self.trial_image, direction, None), shaped(
+                direction, pair.x
+            )
         held = self.held and self.held._replace(units=self.held.units * where(learns, growth, 1))
         metric, d = self._replace(factor=factor, held=held).steepest(solver, pair.g, pair.face)
         return select(turn.is_made, metric, self), d

@@ -7,8 +7,8 @@ from jax import Array
 
 from ttcg_jax._core.control import rarely, select
 from ttcg_jax._core.geometry import Face
-from ttcg_jax._core.metrics.evidence import Evidence, Lesson, weigh
-from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
+from ttcg_jax._core.metrics.evidence import Evidence, WeightUpdate, weigh
+from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, reduce_together
 
@@ -35,14 +35,14 @@ class Diagonal(NamedTuple):
     def steepest(self, solver: Solver, g: Vector, face: Face) -> tuple["Diagonal", Vector]:
         return self, -self.apply(solver, g)
 
-    def observe(self, solver: Solver, cue: Cue) -> tuple["Diagonal", View]:
+    def observe(self, solver: Solver, observation: Observation) -> tuple["Diagonal", View]:
         metric = self
         is_dropped: Array | bool = False
         if self.evidence is not None:
-            is_due = cue.teaches & (cue.nit >= self.evidence.next_look)
-            metric = rarely(is_due, lambda old: old._taught(solver, cue, is_due), self)
-            is_dropped = metric.evidence.dropped_at == cue.nit  # type: ignore[union-attr]
-        _, g, before, y, d, _ = cue.pair()
+            is_due = observation.teaches & (observation.nit >= self.evidence.next_look)
+            metric = rarely(is_due, lambda old: old._taught(solver, observation, is_due), self)
+            is_dropped = metric.evidence.dropped_at == observation.nit  # type: ignore[union-attr]
+        _, g, before, y, d, _ = observation.pair()
         mg, my = metric.apply(solver, g), metric.apply(solver, y)
         terms = {"gg": mg * g, "gy": mg * y, "yy": my * y}
         further = {
@@ -51,14 +51,16 @@ class Diagonal(NamedTuple):
         }
         return metric, View(mg, my, terms, further, is_dropped)
 
-    def _taught(self, solver: Solver, cue: Cue, is_due: Array) -> "Diagonal":
+    def _taught(self, solver: Solver, observation: Observation, is_due: Array) -> "Diagonal":
         assert self.weights is not None and self.evidence is not None
-        weights, first, (*_, y, d, _) = self.weights, first_weights(solver), cue.pair()
+        weights, first, (*_, y, d, _) = self.weights, first_weights(solver), observation.pair()
         sums = {"dd": d * (d / weights), "yy": (y * y) * weights, "dy": d * y}
         sums |= {"plain_dd": d * (d / first), "plain_yy": (y * y) * first, "overlap": abs(d * y)}
         found, count = reduce_together(sums), solver.scalar(solver.size)
-        evidence, lesson = weigh(self.evidence, found, count, cue.step, cue.nit, is_due)
-        return Diagonal(weights.map(lambda *v: _learned(lesson, *v), first, d, y), evidence)
+        evidence, update = weigh(
+            self.evidence, found, count, observation.step, observation.nit, is_due
+        )
+        return Diagonal(weights.map(lambda *v: _learned(update, *v), first, d, y), evidence)
 
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Diagonal", Vector]:
         return self, three_terms(
@@ -66,12 +68,12 @@ class Diagonal(NamedTuple):
         )
 
 
-def _learned(lesson: Lesson, weight: Array, first: Array, d: Array, y: Array) -> Array:
-    ratio = (weight + lesson.rise * d * d) / (weight * (1 + lesson.fall * weight * y * y))
+def _learned(update: WeightUpdate, weight: Array, first: Array, d: Array, y: Array) -> Array:
+    ratio = (weight + update.rise * d * d) / (weight * (1 + update.fall * weight * y * y))
     # A measured weight may lie beyond the spread.
     least, most = jnp.minimum(weight, first / _SPREAD), jnp.maximum(weight, first * _SPREAD)
     learned = jnp.clip(weight * jnp.sqrt(ratio), least, most)
-    return jnp.where(lesson.resets, first, jnp.where(lesson.learns, learned, weight))
+    return jnp.where(update.resets, first, jnp.where(update.learns, learned, weight))
 
 
 def first_weights(solver: Solver) -> Any:

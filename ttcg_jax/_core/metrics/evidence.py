@@ -47,7 +47,7 @@ class Evidence(NamedTuple):
         return cls(zero + 1, zero, zero, zero, zero, jnp.int32(0), jnp.int32(-1))
 
 
-class Lesson(NamedTuple):
+class WeightUpdate(NamedTuple):
     """Dᵢ² is multiplied by (1 + rise·dᵢ²/Dᵢ)/(1 + fall·Dᵢ·yᵢ²), or else reset."""
 
     rise: Array
@@ -58,7 +58,7 @@ class Lesson(NamedTuple):
 
 def weigh(
     before: Evidence, sums: dict[str, Array], count: Array, step: Array, nit: Array, due: Array
-) -> tuple[Evidence, Lesson]:
+) -> tuple[Evidence, WeightUpdate]:
     dd, yy = sums["dd"], sums["yy"]
     lengths = jnp.sqrt(dd) * jnp.sqrt(yy)
     cosine = jnp.minimum(sums["dy"] / lengths, 1)
@@ -99,4 +99,4 @@ def weigh(
         dropped_at=jnp.where(harmful, nit, before.dropped_at),
     )
     after = select(due, after, before)
-    return after, Lesson(rate * lag / dd, rate / (lag * yy), due & (trust > 0), harmful)
+    return after, WeightUpdate(rate * lag / dd, rate / (lag * yy), due & (trust > 0), harmful)

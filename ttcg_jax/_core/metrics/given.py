@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ttcg_jax._core.control import select
 from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.metrics.diagonal import three_terms
-from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
+from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
 
@@ -34,8 +34,8 @@ class Given(NamedTuple):
         image = self.apply(solver, g, face)
         return self._replace(origin_image=image), -image
 
-    def observe(self, solver: Solver, cue: Cue) -> tuple["Given", View]:
-        pair = cue.pair()
+    def observe(self, solver: Solver, observation: Observation) -> tuple["Given", View]:
+        pair = observation.pair()
         mg = self.apply(solver, pair.g, pair.face)
         my = mg - self.origin_image if _blends(solver) else self.apply(solver, pair.y, pair.face)
         terms = {"gg": mg * pair.g, "gy": mg * pair.y, "yy": my * pair.y}

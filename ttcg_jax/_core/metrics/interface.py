@@ -29,7 +29,7 @@ class Pair(NamedTuple):
         return Pair(self.x, g, previous_g, y, d, face)
 
 
-class Cue(NamedTuple):
+class Observation(NamedTuple):
     """The way to a trial, and whether it may be learned from."""
 
     pair: Callable[[], Pair]  # vectors that a rare branch took from outside would be stored for it
@@ -67,7 +67,7 @@ class Metric(Protocol):
     def steepest(self, solver: Solver, g: Vector, face: Face) -> tuple["Metric", Vector]:
         """Begin at a point with the gradient g, and give −Mg."""
 
-    def observe(self, solver: Solver, cue: Cue) -> tuple["Metric", View]:
+    def observe(self, solver: Solver, observation: Observation) -> tuple["Metric", View]:
         """See the way to a trial, before the decision."""
 
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Metric", Vector]:

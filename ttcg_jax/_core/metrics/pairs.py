@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import select
 from ttcg_jax._core.geometry import Face
-from ttcg_jax._core.metrics.interface import Cue, Pair, Turn, View
+from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, is_spread
 
@@ -94,8 +94,8 @@ class Pairs(NamedTuple):
         base, d = self.base.steepest(solver, g, face)
         return self._replace(base=base), d
 
-    def observe(self, solver: Solver, cue: Cue) -> tuple["Pairs", View]:
-        base, view = self.base.observe(solver, cue)
+    def observe(self, solver: Solver, observation: Observation) -> tuple["Pairs", View]:
+        base, view = self.base.observe(solver, observation)
         return self._replace(base=base), view
 
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Pairs", Vector]:

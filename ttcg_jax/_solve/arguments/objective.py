@@ -10,7 +10,7 @@ from jax import Array
 
 from ttcg_jax import _checks
 from ttcg_jax._solve.arguments import nnx
-from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 
 
 class Given(NamedTuple):
@@ -44,14 +44,14 @@ def as_array(leaf: Any) -> Any:
     )
 
 
-def checked_call(given: Given, x: Any, riders: Riders) -> Any:
+def checked_call(given: Given, x: Any, frozen: FrozenLeaves) -> Any:
     """`(value, aux)`; or `((value, aux), gradient)` if the user supplies the gradient."""
     fun, args, has_aux, jac = given
-    returned = fun(riders.onto(x), *args)
+    returned = fun(frozen.onto(x), *args)
     if jac is False:
         return _checked(returned, has_aux)
     if callable(jac):
-        gradient = jac(riders.onto(x), *args)
+        gradient = jac(frozen.onto(x), *args)
     elif _is_pair(returned):
         returned, gradient = returned
     else:
@@ -60,7 +60,7 @@ def checked_call(given: Given, x: Any, riders: Riders) -> Any:
             "with has_aux=True. Leave jac out to use autodiff."
         )
     outputs = _checked(returned, has_aux)
-    gradient = riders.off(nnx.as_gradient_of(x, gradient, riders.ties))
+    gradient = frozen.off(nnx.as_gradient_of(x, gradient, frozen.ties))
     _checks.check_like("The gradient from jac", gradient, x)
     return outputs, gradient
 

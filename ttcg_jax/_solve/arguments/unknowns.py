@@ -1,4 +1,4 @@
-"""Parting a start into its unknowns, and the leaves that only ride along."""
+"""Parting a start into its unknowns, and its frozen leaves."""
 
 import inspect
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from ttcg_jax import _checks
 from ttcg_jax._solve.arguments import nnx
 
 
-class Riders(NamedTuple):
+class FrozenLeaves(NamedTuple):
     """What a model holds besides its unknowns, by position among its leaves and its Nones."""
 
     leaves: dict[int, Any]
@@ -28,11 +28,11 @@ class Riders(NamedTuple):
         return nnx.tied(jax.tree.unflatten(treedef, leaves), self.ties)
 
     def off(self, tree: Any) -> Any:
-        """A tree like the whole model, with None in the riders' places."""
-        return Riders(dict.fromkeys(self.leaves)).onto(tree)
+        """A tree like the whole model, with None for the frozen leaves."""
+        return FrozenLeaves(dict.fromkeys(self.leaves)).onto(tree)
 
 
-def parted(tree: Any, name: str = "x0", *, by_gradient: bool = False) -> tuple[Any, Riders]:
+def parted(tree: Any, name: str = "x0", *, by_gradient: bool = False) -> tuple[Any, FrozenLeaves]:
     """The unknowns, each with a definite floating dtype and None for the rest; and the rest.
 
     Integers are unknowns too, unless they are a model's settings. `by_gradient`: the unknowns are
@@ -40,29 +40,29 @@ def parted(tree: Any, name: str = "x0", *, by_gradient: bool = False) -> tuple[A
     model.
     """
     if isinstance(tree, jax.Array | np.ndarray) and _is_number(tree) and tree.size != 0:
-        return _definite(tree, name), Riders({})
+        return _definite(tree, name), FrozenLeaves({})
     entries, treedef = jax.tree.flatten_with_path(tree, is_leaf=_is_none)
-    riders = {
+    frozen = {
         i: leaf for i, (_, leaf) in enumerate(entries) if leaf is not None and not _is_number(leaf)
     }
-    if riders:
-        has_only_flags = all(isinstance(leaf, bool) for leaf in riders.values())
+    if frozen:
+        has_only_flags = all(isinstance(leaf, bool) for leaf in frozen.values())
         for i, ((_, leaf), field) in enumerate(zip(entries, _fields(tree), strict=True)):
             if field and _is_number(leaf) and _is_setting(leaf, field, has_only_flags, by_gradient):
-                riders[i] = leaf
+                frozen[i] = leaf
     fixed, ties = (set(), ()) if by_gradient else nnx.fixed_and_tied(tree)
-    riders |= {i: entries[i][1] for i in sorted(fixed) if entries[i][1] is not None}
+    frozen |= {i: entries[i][1] for i in sorted(fixed) if entries[i][1] is not None}
     leaves = [
-        None if leaf is None or i in riders else _definite(leaf, name + jax.tree_util.keystr(path))
+        None if leaf is None or i in frozen else _definite(leaf, name + jax.tree_util.keystr(path))
         for i, (path, leaf) in enumerate(entries)
     ]
     if all(leaf is None or leaf.size == 0 for leaf in leaves):
-        found = f", only {next(iter(riders.values()))!r} and the like" if riders else ""
+        found = f", only {next(iter(frozen.values()))!r} and the like" if frozen else ""
         raise ValueError(
             f"{name} holds no numbers{found}. Pass an array, or a pytree of arrays. A class of "
             "your own becomes a pytree with jax.tree_util.register_dataclass."
         )
-    return jax.tree.unflatten(treedef, leaves), Riders(riders, ties)
+    return jax.tree.unflatten(treedef, leaves), FrozenLeaves(frozen, ties)
 
 
 _ITEMS = jax.tree_util.DictKey | jax.tree_util.SequenceKey

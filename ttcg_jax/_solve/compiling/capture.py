@@ -21,7 +21,7 @@ from ttcg_jax._core.method.rule import Products
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.objective import Given, as_array, checked_call
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
 from ttcg_jax._solve.compiling.objective import (
     NO_FORWARD_MODE,
@@ -35,23 +35,25 @@ from ttcg_jax._solve.compiling.tracing import Traced, is_transformed, trace
 _MOST_UNKNOWNS_IN_FORWARD_MODE = 1000
 _JITTED = type(jax.jit(abs))
 
-# (what a member of a batch brings, the shared args, the shared riders) -> its args and riders
-Join = Callable[[Any, tuple[Any, ...], Riders], tuple[tuple[Any, ...], Riders]]
+# (what a member of a batch brings, the shared args and frozen leaves) -> its own of both
+Join = Callable[[Any, tuple[Any, ...], FrozenLeaves], tuple[tuple[Any, ...], FrozenLeaves]]
 _of_jitted: "weakref.WeakKeyDictionary[Any, dict[Any, Objective]]" = weakref.WeakKeyDictionary()
 
 
-def capture(given: Given, x: Any, riders: Riders, *own: Any, join: Join | None = None) -> Objective:
+def capture(
+    given: Given, x: Any, frozen: FrozenLeaves, *own: Any, join: Join | None = None
+) -> Objective:
     """The objective as a traced function of `(x, *own)`."""
-    if not own and not riders.leaves and (objective := _of_a_jitted(given, x)) is not None:
+    if not own and not frozen.leaves and (objective := _of_a_jitted(given, x)) is not None:
         return objective
-    function = traced_with_args(given, x, riders, own, join, checked_call)
+    function = traced_with_args(given, x, frozen, own, join, checked_call)
     return _differentiable(function, given.jac is not False, x, own)
 
 
 def traced_with_args(
-    given: Given, x: Any, riders: Riders, own: tuple[Any, ...], join: Join | None, call: Any
+    given: Given, x: Any, frozen: FrozenLeaves, own: tuple[Any, ...], join: Join | None, call: Any
 ) -> Traced:
-    """`call(given, x, riders)`, as a traced function of `(x, *own)`."""
+    """`call(given, x, frozen)`, as a traced function of `(x, *own)`."""
 
     def traced_with(args: tuple[Any, ...], is_traced: Callable[[Any], bool]) -> Traced:
         leaves, treedef = jax.tree.flatten(args)
@@ -60,8 +62,8 @@ def traced_with_args(
         def function(traced: dict[int, Any], x: Any, *own: Any) -> Any:
             filled = [traced.get(i, _read_only(leaf)) for i, leaf in enumerate(leaves)]
             args = jax.tree.unflatten(treedef, filled)
-            args, its_riders = join(*own, args, riders) if join else (args, riders)  # type: ignore[call-arg]
-            return call(given._replace(args=args), x, its_riders)
+            args, its_frozen = join(*own, args, frozen) if join else (args, frozen)  # type: ignore[call-arg]
+            return call(given._replace(args=args), x, its_frozen)
 
         return trace(function, chosen, x, *own).given(chosen)
 
@@ -137,7 +139,7 @@ def _of_a_jitted(given: Given, x: Any) -> Objective | None:
         return jax.tree.unflatten(traced.out_tree, outputs)
 
     def function(x: Any, values: list[Any]) -> Any:
-        return checked_call(given._replace(fun=opened, args=(values,)), x, Riders({}))
+        return checked_call(given._replace(fun=opened, args=(values,)), x, FrozenLeaves({}))
 
     known, key = _of_jitted.setdefault(closed, {}), (given.has_aux, given.jac)
     if key not in known:
@@ -201,7 +203,7 @@ def _in_forward_mode(fun: Callable[[Any], tuple[Array, Any]], x: Any) -> Any:
 
 
 def capture_options(
-    options: Options, x: Any, given: Any = None, riders: Any = None, *own: Any, join: Any = None
+    options: Options, x: Any, given: Any = None, frozen: Any = None, *own: Any, join: Any = None
 ) -> Options:
     """The options, with a user's functions traced for a point like x. A setup needs the rest."""
     if options.manifolds is not None:
@@ -210,7 +212,7 @@ def capture_options(
     precondition: Any = options.preconditioner
     states = []
     if options.setup is not None:
-        setup, filled = _traced_setup(given._replace(fun=options.setup), x, riders, own, join)
+        setup, filled = _traced_setup(given._replace(fun=options.setup), x, frozen, own, join)
         options, states = options._replace(setup=setup), [setup.recording.shapes]
     if callable(precondition):
 
@@ -233,13 +235,13 @@ def capture_options(
 
 
 def _traced_setup(
-    given: Given, x: Any, riders: Riders, own: tuple[Any, ...], join: Join | None
+    given: Given, x: Any, frozen: FrozenLeaves, own: tuple[Any, ...], join: Join | None
 ) -> tuple[Traced, Callable[[list[Array]], Any]]:
     """It gives the arrays of its state, which the second makes whole: a flag must stay one."""
     states: list[tuple[Any, dict[int, Any]]] = []
 
-    def arrays(given: Given, x: Any, riders: Riders) -> list[Array]:
-        leaves, treedef = jax.tree.flatten(given.fun(riders.onto(x), *given.args))
+    def arrays(given: Given, x: Any, frozen: FrozenLeaves) -> list[Array]:
+        leaves, treedef = jax.tree.flatten(given.fun(frozen.onto(x), *given.args))
         is_array = [isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves]
         states.append((treedef, {i: leaf for i, leaf in enumerate(leaves) if not is_array[i]}))
         strong = (jnp.asarray(leaf) for leaf in itertools.compress(leaves, is_array))
@@ -251,7 +253,7 @@ def _traced_setup(
             fixed[i] if i in fixed else next(rest) for i in range(treedef.num_leaves)
         )
 
-    return traced_with_args(given, x, riders, own, join, arrays), filled
+    return traced_with_args(given, x, frozen, own, join, arrays), filled
 
 
 def _traced_manifold(manifold: Manifold | None, leaf: Any) -> Manifold | None:

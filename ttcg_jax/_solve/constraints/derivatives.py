@@ -108,8 +108,8 @@ def differentiable(
         return implicit.differentiable(
             result, implicit.Causes.of(objective, options, bounds, inputs)
         )
-    brief = dataclasses.replace(result, history=None, _state=None, _course=None)
-    solution = _Solution(brief, objective, options, bounds, inputs)
+    context = dataclasses.replace(result, history=None, _state=None, _course=None)
+    solution = _Solution(context, objective, options, bounds, inputs)
     skeleton, data = Skeleton.of(solution)
     moving = functools.partial(_multipliers, skeleton, chosen_precision())
     # As in `implicit.differentiable`.

@@ -177,7 +177,7 @@ class Constrained(Watched):
             )
             return state, course._replace(pace=Pace.new(steering.slope(solver, state, found)))
 
-        spent = solver.spent(state.descent.scalars.nfev, state.brief.nhev)
+        spent = solver.spent(state.descent.scalars.nfev, state.context.nhev)
         status = first_of(
             (is_final, status),
             (decided.status != RUNNING, decided.status),
@@ -193,14 +193,14 @@ class Constrained(Watched):
         solver, old, growth = self.problem.solver, course.coupling, course.schedule.growth
         assert old is not None
         old = old._replace(is_current=old.is_current & ~has_new_scales)
-        nfev, nhev = state.descent.scalars.nfev, state.brief.nhev + len(old.gram)
+        nfev, nhev = state.descent.scalars.nfev, state.context.nhev + len(old.gram)
         is_due = old.is_due(growth) & (solver.spent(nfev, nhev) < solver.limits.max_evals)
         (new,) = once_if(
             is_due, lambda old: (old.measured(solver, self.stack, course.scales),), old
         )
         (new,) = once_if(is_due | (growth != last_growth), lambda new: (new.at(growth),), new)
-        brief = state.brief._replace(nhev=where(is_due, nhev, state.brief.nhev))
-        return state._replace(brief=brief), course._replace(coupling=new)
+        context = state.context._replace(nhev=where(is_due, nhev, state.context.nhev))
+        return state._replace(context=context), course._replace(coupling=new)
 
     def seen(self, state: State) -> State:
         value = self.problem.solver.scalar(parts_of(state).fun)

@@ -13,7 +13,7 @@ from ttcg_jax import _checks
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._solve.arguments.objective import Given
-from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.capture import Join, capture
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Static
@@ -92,7 +92,7 @@ class Stack(NamedTuple):
 
 
 def capture_constraints(
-    constraints: Any, objective: Given, x: Any, riders: Riders, *own: Any, join: Any = None
+    constraints: Any, objective: Given, x: Any, frozen: FrozenLeaves, *own: Any, join: Any = None
 ) -> Stack | None:
     """The constraints as they are at this call, or None if they have no rows."""
     given, tree = named_constraints(constraints)
@@ -113,7 +113,7 @@ def capture_constraints(
         seen[:] = map(jax.typeof, outputs(x, *args))  # type: ignore[arg-type]
         return 0.0
 
-    capture(Given(look, objective.args, False, False), x, riders, *own, join=join)
+    capture(Given(look, objective.args, False, False), x, frozen, *own, join=join)
     shapes = tuple(output.shape for output in seen)
     limits = [
         _checked_limits(*pair, shape) for pair, shape in zip(named.items(), shapes, strict=True)
@@ -130,7 +130,7 @@ def capture_constraints(
     count = len(outline.coupled_rows)
     penalty = outline.penalty(*[blank(size)] * 4, coupling=blank(count, count))
     traced = capture(
-        Given(term, objective.args, True, False), x, riders, penalty, *own, join=_first(join)
+        Given(term, objective.args, True, False), x, frozen, penalty, *own, join=_first(join)
     )
     lower, upper = map(list, zip(*limits, strict=True))
     return Stack(traced, lower, upper, Static(outline))
@@ -152,8 +152,8 @@ def _first(join: Any) -> Join:
     """Put the penalty before the args, which a member of a batch may have joined."""
 
     def joined(penalty: Penalty, *rest: Any) -> Any:
-        args, riders = join(*rest) if join else rest
-        return (penalty, *args), riders
+        args, frozen = join(*rest) if join else rest
+        return (penalty, *args), frozen
 
     return joined
 

@@ -40,7 +40,7 @@ def steered(
 ) -> tuple[State, Pace]:
     """After a trip: the state, perhaps with its round ended, and the round's pace."""
     now, values, plan, scales = state.descent.scalars, parts_of(state).values, *course[:2]
-    pace, gain_left = _paced(solver, course.pace, turn, state.brief.per_unit)
+    pace, gain_left = _paced(solver, course.pace, turn, state.context.per_unit)
     penalty = course.penalty(stack)
     is_met = penalty.is_met(values, schedule.tolerances(scales, plan.is_lenient, stack.eps))
     steps = penalty.steps(values)

@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core.control import each
-from ttcg_jax._core.curvature import Site, products
+from ttcg_jax._core.curvature import BasePoint, products
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.status import Status
 from ttcg_jax._core.vector import Vector, flat, shaped
 from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
-from ttcg_jax._solve.arguments.unknowns import Riders
+from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.capture import traced_with_args
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
 from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product
 from ttcg_jax._solve.compiling.programs import compile_once, run_traced
 from ttcg_jax._solve.compiling.tracing import is_function, trace, without_derivatives
 from ttcg_jax._solve.derivatives import outputs
-from ttcg_jax._solve.derivatives.site import held, site_at
+from ttcg_jax._solve.derivatives.base_point import base_point_at, held
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.results.uncertainty import Uncertainty, check_fits, invert
 
@@ -46,12 +46,12 @@ class Wanted:
         return self.inverse or self.function is not None
 
     def captured(
-        self, x: Any, given: Given, riders: Riders, *own: Any, join: Any = None
+        self, x: Any, given: Given, frozen: FrozenLeaves, *own: Any, join: Any = None
     ) -> "Wanted":
         if self.function is None:
             return self
         given = given._replace(fun=self.function, args=(None,) * len(given.args))
-        return Wanted(self.inverse, traced_with_args(given, x, riders, own, join, _checked_outputs))
+        return Wanted(self.inverse, traced_with_args(given, x, frozen, own, join, _checked_outputs))
 
 
 def check_wanted(hess_inv: Any, errors_of: Any, x0: Any) -> Wanted:
@@ -62,8 +62,8 @@ def check_wanted(hess_inv: Any, errors_of: Any, x0: Any) -> Wanted:
     return Wanted(check_request(hess_inv, x0), errors_of)
 
 
-def _checked_outputs(given: Given, x: Any, riders: Riders) -> Any:
-    found = given.fun(riders.onto(x))
+def _checked_outputs(given: Given, x: Any, frozen: FrozenLeaves) -> Any:
+    found = given.fun(frozen.onto(x))
     leaves = jax.tree.leaves(found)
     is_real = (jnp.issubdtype(getattr(a, "dtype", type(a)), jnp.floating) for a in leaves)
     if not all(is_real) or not any(map(np.size, leaves)):
@@ -125,19 +125,19 @@ def errors_at(
 ) -> dict[str, Any]:
     """The fields that hold the errors of one result. `live` masks out any padding."""
     layout, fields = Layout.of(result.x, join=False), {}
-    site = site_at(layout, result, bounds, scale, options.manifolds)
+    base = base_point_at(layout, result, bounds, scale, options.manifolds)
     # Far from a minimum, a curvature that changes is no sign of a valley.
     is_near = result.success | (result.status == int(Status.UNVERIFIED))
     if wanted.inverse:
-        found = _from_the_hessian(objective, layout, site, is_near, live)
+        found = _from_the_hessian(objective, layout, base, is_near, live)
         fields = {
             "hess_inv": found.hess_inv,
-            "stderr": layout.unpack(shaped(found.stderr, site.x)),
-            "undetermined": _as_flags(layout, shaped(found.undetermined, site.x)),
+            "stderr": layout.unpack(shaped(found.stderr, base.x)),
+            "undetermined": _as_flags(layout, shaped(found.undetermined, base.x)),
             "_hessian_flaw": found.flaw,
         }
     if wanted.function is not None:
-        arguments = objective, options, layout, site, is_near
+        arguments = objective, options, layout, base, is_near
         fields["errors"] = outputs.errors_of(wanted.function, *arguments)
     return fields
 
@@ -147,57 +147,57 @@ def _as_flags(layout: Layout, mask: Vector) -> Any:
 
 
 def _from_the_hessian(
-    objective: Objective, layout: Layout, site: Site, is_near: Array, live: Any
+    objective: Objective, layout: Layout, base: BasePoint, is_near: Array, live: Any
 ) -> Uncertainty:
-    x, geometry = flat(site.x), site.geometry
+    x, geometry = flat(base.x), base.geometry
 
     def gradient(x: Array) -> Array:
-        return flat(objective.evaluate(layout, shaped(x, site.x), geometry.manifold)[1])
+        return flat(objective.evaluate(layout, shaped(x, base.x), geometry.manifold)[1])
 
     def tangent(matrix: Array, x: Array = x) -> Array:
-        face = geometry.tangent(shaped(x, site.x))
-        return jax.vmap(lambda column: flat(face(shaped(column, site.x))), 1, 1)(matrix)
+        face = geometry.tangent(shaped(x, base.x))
+        return jax.vmap(lambda column: flat(face(shaped(column, base.x))), 1, 1)(matrix)
 
     def on_the_manifold(hessian: Array, x: Array) -> Array:
         return hessian if geometry.manifold is None else tangent(tangent(hessian, x).T, x)
 
     # JAX may have no second derivative: a gradient may come from the host.
     product = traced_product(gradient, x) or traced_product(gradient, x, mode=in_reverse)
-    hessian = _by_differences(gradient, site) if product is None else _columns(product, x)
+    hessian = _by_differences(gradient, base) if product is None else _columns(product, x)
     whole = hessian = on_the_manifold(hessian, x)
     if geometry.manifold is not None:
         # The normal directions get a like curvature, and are projected out of the inverse.
-        sizes = flat(geometry.shared(shaped(jnp.abs(jnp.diagonal(hessian)), site.x)))
+        sizes = flat(geometry.shared(shaped(jnp.abs(jnp.diagonal(hessian)), base.x)))
         filler = jnp.diag(jnp.where(sizes > 0, sizes, 1))
         whole += filler - tangent(filler)
-    free = free_at(site, whole) & live
+    free = free_at(base, whole) & live
 
     def change_nearby(inverse: Array) -> Array:
-        step = -jnp.sum(inverse * jnp.where(free, flat(site.g), 0)[None, :], axis=1)
-        there = flat(geometry.moved(site.x, shaped(step, site.x)))
+        step = -jnp.sum(inverse * jnp.where(free, flat(base.g), 0)[None, :], axis=1)
+        there = flat(geometry.moved(base.x, shaped(step, base.x)))
         return jnp.where(is_near, on_the_manifold(_columns(product, there), there) - hessian, 0)
 
-    eps, nearby = (site.eps ** (2 / 3), None) if product is None else (site.eps, change_nearby)
+    eps, nearby = (base.eps ** (2 / 3), None) if product is None else (base.eps, change_nearby)
     return invert(whole, free, eps, nearby, None if geometry.manifold is None else tangent)
 
 
-def sides(site: Site) -> tuple[Array, ...]:
-    return tuple(flat(site.x.zeros() + side) for side in site.geometry.box or (-np.inf, np.inf))
+def sides(base: BasePoint) -> tuple[Array, ...]:
+    return tuple(flat(base.x.zeros() + side) for side in base.geometry.box or (-np.inf, np.inf))
 
 
-def free_at(site: Site, hessian: Array) -> Array:
-    if site.geometry.box is None:
+def free_at(base: BasePoint, hessian: Array) -> Array:
+    if base.geometry.box is None:
         return jnp.ones(len(hessian), bool)
-    at_lower, at_upper = held(site, shaped(1 / jnp.abs(jnp.diagonal(hessian)), site.x))
+    at_lower, at_upper = held(base, shaped(1 / jnp.abs(jnp.diagonal(hessian)), base.x))
     return ~(flat(at_lower) | flat(at_upper))
 
 
-def central_moves(site: Site, hessian: Array | None) -> Array:
+def central_moves(base: BasePoint, hessian: Array | None) -> Array:
     """The steps of central differences: a guess, or those that suit the Hessian which they gave."""
     if hessian is not None:
-        weights = shaped(1 / jnp.abs(jnp.diagonal(hessian)), site.x)
-        site = site._replace(weights=weights, has_weights=True)
-    return flat(products.moves(site, order=2))
+        weights = shaped(1 / jnp.abs(jnp.diagonal(hessian)), base.x)
+        base = base._replace(weights=weights, has_weights=True)
+    return flat(products.moves(base, order=2))
 
 
 def _columns(product: Callable[[Array, Array], Array], x: Array) -> Array:
@@ -214,9 +214,9 @@ def _columns(product: Callable[[Array, Array], Array], x: Array) -> Array:
     return groups.reshape(-1, x.size)[: x.size]
 
 
-def _by_differences(gradient: Gradient, site: Site) -> Array:
+def _by_differences(gradient: Gradient, base: BasePoint) -> Array:
     """Central differences within the bounds, made twice: the first finds each variable's unit."""
-    x, (lower, upper) = flat(site.x), sides(site)
+    x, (lower, upper) = flat(base.x), sides(base)
 
     def column(index: Array, moves: Array) -> Array:
         move = jnp.where(jnp.arange(x.size, dtype=index.dtype) == index, moves, 0)
@@ -226,6 +226,6 @@ def _by_differences(gradient: Gradient, site: Site) -> Array:
 
     def refine(moves: Array, _: None) -> tuple[Array, Array]:
         hessian = lax.map(lambda i: column(i, moves), jnp.arange(x.size, dtype=jnp.int32))
-        return central_moves(site, hessian), hessian
+        return central_moves(base, hessian), hessian
 
-    return lax.scan(refine, central_moves(site, None), length=2)[1][1]
+    return lax.scan(refine, central_moves(base, None), length=2)[1][1]

@@ -26,8 +26,13 @@ from ttcg_jax._solve.compiling.objective import Objective, forward, in_reverse, 
 from ttcg_jax._solve.compiling.programs import Static, run_traced
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
 from ttcg_jax._solve.compiling.tracing import is_staging, trace, tracers_in, without_derivatives
+from ttcg_jax._solve.derivatives.base_point import (
+    base_point_at,
+    held,
+    preconditioner_at,
+    weights_at,
+)
 from ttcg_jax._solve.derivatives.linear import solve_or_nan
-from ttcg_jax._solve.derivatives.site import held, preconditioner_at, site_at, weights_at
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.problem import as_box, as_product
 
@@ -139,11 +144,11 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
     functions = causes.function, causes.manifolds
     still = jax.tree.map(lambda block: SymbolicZero(jax.typeof(block)), x)
     fixed = without_derivatives(causes)
-    site = site_at(layout, without_derivatives(solution), fixed.bounds, None, fixed.manifolds)
-    weights = weights_at(site, product_at((fixed.function, fixed.manifolds), site.x))
+    base = base_point_at(layout, without_derivatives(solution), fixed.bounds, None, fixed.manifolds)
+    weights = weights_at(base, product_at((fixed.function, fixed.manifolds), base.x))
     product, free, carried = product_at(functions, x), None, None
     if causes.bounds is not None:
-        at_lower, at_upper = held(site, weights)
+        at_lower, at_upper = held(base, weights)
 
         def on_bounds(bounds: LeafBounds) -> Vector:
             box = as_box(bounds, layout)
@@ -160,8 +165,8 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
         )
         carried = along if carried is None else carried + along
     face = Geometry(None, as_product(causes.manifolds, layout)).tangent(x, free)
-    fixed_face = site.geometry.tangent(site.x, free)
-    precondition = preconditioner_at(layout, site.x, fixed.preconditioner, fixed.setup)
+    fixed_face = base.geometry.tangent(base.x, free)
+    precondition = preconditioner_at(layout, base.x, fixed.preconditioner, fixed.setup)
 
     def solve(multiply: Callable[[Vector], Vector], b: Vector) -> Vector:
         # A failed member of a batch gets NaN anyway, and must not keep the others waiting.
@@ -169,7 +174,7 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
         system = System(
             weights, 0, lambda v: fixed_face(precondition(v) if precondition else weights * v)
         )
-        return solve_or_nan(multiply, system, b, eps=site.eps, size=layout.size)
+        return solve_or_nan(multiply, system, b, eps=base.eps, size=layout.size)
 
     # The envelope theorem: the free variables' move changes f to second order only.
     _, gradient_change, direct = push(carried)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ttcg_jax._core.control import first_of, select, where
-from ttcg_jax._core.curvature import Site, products
+from ttcg_jax._core.curvature import BasePoint, products
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.linear import Conjugate
 from ttcg_jax._core.geometry import Box
@@ -23,10 +23,10 @@ from ttcg_jax._core.solver import Measuring
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product
-from ttcg_jax._solve.derivatives.site import held, preconditioner_at, weights_at
+from ttcg_jax._solve.derivatives.base_point import held, preconditioner_at, weights_at
 from ttcg_jax._solve.results.uncertainty import OPEN_SHARE, Errors, Flaw
 
-Multiply = Callable[[Site, Vector], Vector]
+Multiply = Callable[[BasePoint, Vector], Vector]
 
 _MOST_PRODUCTS = 50_000
 # Of a variance, what may still be missing: so many roundings, and no less than the second. Its root
@@ -43,25 +43,25 @@ def errors_of(
     objective: Objective,
     options: Options,
     layout: Layout,
-    site: Site,
+    base: BasePoint,
     is_near: Array,
 ) -> Errors:
     def gradient(x: Vector) -> tuple[Array, Vector, Any]:
-        return objective.evaluate(layout, x, site.geometry.manifold)
+        return objective.evaluate(layout, x, base.geometry.manifold)
 
-    exact = objective.exact_product(layout, site.x, site.geometry.manifold)
-    exact = exact or traced_product(lambda x: gradient(x)[1], site.x, mode=in_reverse)
+    exact = objective.exact_product(layout, base.x, base.geometry.manifold)
+    exact = exact or traced_product(lambda x: gradient(x)[1], base.x, mode=in_reverse)
     multiply = functools.partial(
         products.multiply, Measuring("krylov"), products.Oracle(gradient, exact)
     )
     apply = options.preconditioner if callable(options.preconditioner) else None
-    precondition = preconditioner_at(layout, site.x, apply, options.setup)
-    site = _holding(site._replace(precondition=precondition, is_exact=bool(exact)), multiply)
-    site, found = _measured(site, multiply)
-    there = site.geometry.moved(site.x, found.iteration.solution)
-    nearby = site._replace(x=there, gradient=site.gradient if exact else gradient(there)[1])
+    precondition = preconditioner_at(layout, base.x, apply, options.setup)
+    base = _holding(base._replace(precondition=precondition, is_exact=bool(exact)), multiply)
+    base, found = _measured(base, multiply)
+    there = base.geometry.moved(base.x, found.iteration.solution)
+    nearby = base._replace(x=there, gradient=base.gradient if exact else gradient(there)[1])
 
-    value = function(layout.unpack(site.x))
+    value = function(layout.unpack(base.x))
     outputs, as_value = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(layout.dtype), value))
 
     def row(place: Array) -> tuple[Array, Array]:
@@ -70,10 +70,10 @@ def errors_of(
             return jnp.concatenate([leaf.astype(layout.dtype).ravel() for leaf in leaves])
 
         is_own = places == place
-        pull_back = jax.vjp(flattened, site.x)[1]
+        pull_back = jax.vjp(flattened, base.x)[1]
         # The transpose of the pullback needs no forward mode.
         (slope,), push = jax.vjp(pull_back, is_own.astype(layout.dtype))
-        u, bias, flaw = _solved(site, nearby, is_near, found, multiply, site.face(slope))
+        u, bias, flaw = _solved(base, nearby, is_near, found, multiply, base.face(slope))
         return push((u,))[0] + jnp.where(is_own, bias, 0), flaw
 
     places = jnp.arange(outputs.size, dtype=jnp.int32)
@@ -91,41 +91,46 @@ def errors_of(
     )
 
 
-def _holding(site: Site, multiply: Multiply) -> Site:
+def _holding(base: BasePoint, multiply: Multiply) -> BasePoint:
     """With equal bounds on each variable that a bound holds."""
-    if (box := site.geometry.box) is None:
-        return site
-    at_lower, at_upper = held(site, weights_at(site, lambda v: multiply(site, v)))
+    if (box := base.geometry.box) is None:
+        return base
+    at_lower, at_upper = held(base, weights_at(base, lambda v: multiply(base, v)))
     is_held = at_lower.map(jnp.logical_or, at_upper)
-    box = Box(*(is_held.map(jnp.where, site.x, side) for side in box))
-    return site._replace(geometry=site.geometry._replace(box=box))
+    box = Box(*(is_held.map(jnp.where, base.x, side) for side in box))
+    return base._replace(geometry=base.geometry._replace(box=box))
 
 
-def _measured(site: Site, multiply: Multiply) -> tuple[Site, Krylov]:
-    """A complete measurement, and the site with the shift that it needed."""
+def _measured(base: BasePoint, multiply: Multiply) -> tuple[BasePoint, Krylov]:
+    """A complete measurement, and its base point with the shift that it needed."""
 
     def goes_on(carry: tuple[Krylov, Array, Array]) -> Array:
         return (carry[0].wanted() > 0) & (carry[2] < _MOST_PRODUCTS)
 
     def step(carry: tuple[Krylov, Array, Array]) -> tuple[Krylov, Array, Array]:
         found, shift, count = carry
-        here = site._replace(shift=shift, weights=found.weights, has_weights=found.has_units)
+        here = base._replace(shift=shift, weights=found.weights, has_weights=found.has_units)
         found = found.taken(here, multiply(here, found.probe(here)), count)
         raised = -_SHIFT_GROWTH * found.iteration.tally.curvature
         is_again = (found.wanted() == 0) & found.iteration.tally.is_down
         is_again &= (raised > shift) & (raised < _MOST_SHIFT)
         return select(is_again, found.cleared(), found), where(is_again, raised, shift), count + 1
 
-    first = jnp.asarray(max(_ROUNDINGS * site.eps, _LEAST_SHIFT), site.x.dtype)
-    found, shift, _ = lax.while_loop(goes_on, step, (Krylov.new(site.x), first, jnp.int32(0)))
-    return site._replace(shift=shift, weights=found.weights, has_weights=True), found
+    first = jnp.asarray(max(_ROUNDINGS * base.eps, _LEAST_SHIFT), base.x.dtype)
+    found, shift, _ = lax.while_loop(goes_on, step, (Krylov.new(base.x), first, jnp.int32(0)))
+    return base._replace(shift=shift, weights=found.weights, has_weights=True), found
 
 
 def _solved(
-    site: Site, nearby: Site, is_near: Array, found: Krylov, multiply: Multiply, slope: Vector
+    base: BasePoint,
+    nearby: BasePoint,
+    is_near: Array,
+    found: Krylov,
+    multiply: Multiply,
+    slope: Vector,
 ) -> tuple[Vector, Array, Array]:
     """H⁻¹·slope; what the shift takes from its variance; and its flaw."""
-    system, share = found.system(site), max(_ROUNDINGS_MISSING * site.eps, _LEAST_MISSING)
+    system, share = found.system(base), max(_ROUNDINGS_MISSING * base.eps, _LEAST_MISSING)
     is_concave = found.iteration.tally.is_down
     is_proved = (found.wanted() == 0) & ~is_concave
 
@@ -138,21 +143,21 @@ def _solved(
 
     def step(carry: tuple[Conjugate, Array]) -> tuple[Conjugate, Array]:
         now, count = carry
-        return now.stepped(system, found.coupled(site, multiply(site, now.d))), count + 1
+        return now.stepped(system, found.coupled(base, multiply(base, now.d))), count + 1
 
     end, _ = lax.while_loop(
-        goes_on, step, (Conjugate.begun(system, found.coupled(site, slope)), jnp.int32(0))
+        goes_on, step, (Conjugate.begun(system, found.coupled(base, slope)), jnp.int32(0))
     )
     u, variance = end.solution, 2 * end.gain
     # Along a direction that is left open, the curvature is the shift's, or the solve's own error.
-    bias = site.shift * (u / found.weights).dot(u)
+    bias = base.shift * (u / found.weights).dot(u)
     change = jnp.abs(u.dot(multiply(nearby, u)) + bias - variance)
     is_open = bias + where(is_near & (change < jnp.inf), change, 0) > OPEN_SHARE * variance
     unfelt = (found.weights * slope).only(found.is_apart).dot(slope)
     flaw = first_of(
-        (~jnp.isfinite(site.g.dot(site.g) + abs(slope).sum() + variance), Flaw.NOT_FINITE),
+        (~jnp.isfinite(base.g.dot(base.g) + abs(slope).sum() + variance), Flaw.NOT_FINITE),
         (is_concave, Flaw.NOT_POSITIVE),
-        (is_open | (unfelt > site.eps * variance), Flaw.SINGULAR),
+        (is_open | (unfelt > base.eps * variance), Flaw.SINGULAR),
         (~is_proved | is_short(end), Flaw.UNSOLVED),
         otherwise=int(Flaw.NONE),
     )

@@ -175,9 +175,9 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
 def _set_up_again(solver: Solver, saved: State) -> State:
     """A preconditioner's state is not stored. A descent or a measurement begins anew."""
     assert solver.setup is not None
-    brief, ending = saved.brief, saved.descent.scalars.ending
+    context, ending = saved.context, saved.descent.scalars.ending
     saved = saved._replace(
-        brief=brief._replace(preconditioner=solver.setup(saved.descent.best.x)),
+        context=context._replace(preconditioner=solver.setup(saved.descent.best.x)),
         measurement=saved.measurement and saved.measurement.cleared(),
     )
     return saved.with_scalars(ending=jnp.where(ending == GOES_ON, SPENT, ending))
@@ -185,4 +185,4 @@ def _set_up_again(solver: Solver, saved: State) -> State:
 
 def _less_its_best(state: State) -> State:
     descent = state.descent._replace(best=None)  # type: ignore[arg-type]
-    return state._replace(descent=descent, brief=state.brief._replace(preconditioner=None))
+    return state._replace(descent=descent, context=state.context._replace(preconditioner=None))

@@ -157,7 +157,7 @@ def conclude(solver: Solver, state: State) -> Result:
         status=now.status,
         nit=now.nit,
         nfev=now.nfev,
-        nhev=state.brief.nhev,
+        nhev=state.context.nhev,
         grad_norm=now.best.norm,
         gtol=gtol
         if solver.has_tolerance

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 from ttcg_jax._core.curvature import hessian, krylov, linear
 from ttcg_jax._core.descent import state as descents
-from ttcg_jax._core.method.restart import Calm
+from ttcg_jax._core.method.restart import QuadraticRun
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.method.search import Bracket, Point
 from ttcg_jax._core.metrics import dense, diagonal, evidence, given, pairs
-from ttcg_jax._core.state import Forecast, Opening, State
+from ttcg_jax._core.state import Forecast, RoundStart, State
 from ttcg_jax._core.vector import Vector
 
 T = TypeVar("T")
@@ -21,22 +21,22 @@ T = TypeVar("T")
 # Each record's fields. An entry's name joins those of the fields that lead to it. `field=word`
 # stores a field under another word, or under none.
 _TABLE: dict[type, str] = {
-    State: "descent= brief= opening measurement",
-    descents.Descent: "scalars= x g d best metric kept held shy",
+    State: "descent= context= round_start=opening measurement",
+    descents.Descent: "scalars= x g d best metric kept held is_inset=shy",
     descents.Scalars: "origin best heading bracket trust held progress ending status nit nfev",
-    descents.Brief: "unit budget most_growth nhev start_value start_norm span=opening_outset_span "
-    "preconditioner",
+    descents.Context: "unit budget most_growth nhev start_value start_norm "
+    "span=opening_outset_span preconditioner",
     descents.Origin: "value interpolated value_error gradient_error unevaluated",
     descents.Best: "value norm",
     descents.Evaluation: "x gradient extra",
-    descents.Heading: "length_squared secant_step steps calm",
+    descents.Heading: "length_squared secant_step steps quadratic_run=calm",
     descents.Progress: "value norm wait noise promise",
-    Calm: "lines needed",
+    QuadraticRun: "lines needed",
     Bracket: "step low high trials",
     Point: "step value slope",
     Products: "gg gd gy dd dy yy gg_prev gd_prev g_gprev alpha df unit",
     KeptProducts: "g_yk y_yk dk_yk g_dk y_dk d_dk dk_dk",
-    Opening: "value norm nit was_measured escapes failures forecast first_diagonal=outset_own",
+    RoundStart: "value norm nit was_measured escapes failures forecast first_diagonal=outset_own",
     Forecast: "margin shift futile_gain is_near",
     descents.Trust: "pace longest",
     hessian.Hessian: "columns count",
@@ -49,7 +49,7 @@ _TABLE: dict[type, str] = {
     given.Given: "origin_image trial_image",
     pairs.Pairs: "base= memory",
     pairs.Memory: "directions changes steps inverse pushes stale",
-    dense.Dense: "factor origin_image trial_image way held=face",
+    dense.Dense: "factor origin_image trial_image direction=way held=face",
     dense.Held: "units is_apart",
 }
 _WORDS = {

@@ -60,11 +60,11 @@ def measuring_for(
         blocks = math.ceil(size * cost.entries / _MOST_ENTRIES_AT_ONCE)
         columns = math.ceil(size / min(max(blocks, 1), math.ceil(size / 4)))
     at_start = memory == "full" and (is_exact or size <= ALWAYS_FULL)
-    worth = 30 + 2 * size if memory == "full" else None
-    return Measuring("hessian", at_start, is_exact, is_call, columns, worth)
+    period = 30 + 2 * size if memory == "full" else None
+    return Measuring("hessian", at_start, is_exact, is_call, columns, period)
 
 
-def is_hurried(size: Any, most_gradients: Any) -> Any:
+def skips_start(size: Any, most_gradients: Any) -> Any:
     """Whether measuring the start would take so much of a cap that it could not pay."""
     return most_gradients < _CAP_IN_MEASUREMENTS * size
 

@@ -129,7 +129,9 @@ def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool)
     measuring = choices.measuring_for(size, solver.memory, cost, is_exact=is_exact, is_call=is_call)
     # A few products are no loss, and a small solve then takes the same steps under any cap.
     if measuring.at_start and solver.layout.size > choices.ALWAYS_FULL:
-        measuring = measuring._replace(is_hurried=choices.is_hurried(size, solver.limits.max_evals))
+        measuring = measuring._replace(
+            skips_start=choices.skips_start(size, solver.limits.max_evals)
+        )
     method = solver.method
     search: Any = method.line_search
     if solver.traits.is_self_scaled and search.interpolate:

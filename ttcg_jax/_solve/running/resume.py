@@ -86,7 +86,9 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
     status = fresh.status
     if not solver.has_tolerance and earlier._state.verifies:
         # Value and gradient do not show every change, so no verdict stands without a measurement.
-        judged = saved._replace(opening=saved.opening._replace(value=fresh.opening.value))
+        judged = saved._replace(
+            round_start=saved.round_start._replace(value=fresh.round_start.value)
+        )
         saved = select(
             _is_among(saved.status, _VERDICTS),
             judged.with_scalars(ending=jnp.int32(SETTLED)),
@@ -94,7 +96,7 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
         )
     if (share := solver.limits.gtol_rel) is not None:
         # A relative test looks back to the first start, of which the fresh state knows nothing.
-        is_met = (norm <= share * saved.brief.start_norm) & (saved.brief.start_norm < np.inf)
+        is_met = (norm <= share * saved.context.start_norm) & (saved.context.start_norm < np.inf)
         status = where(is_met, int(Status.CONVERGED_RELATIVE), status)
     is_owed = now.origin.interpolated & (status == RUNNING) & (now.ending == GOES_ON)
     saved = saved.with_scalars(status=status, origin=now.origin._replace(unevaluated=is_owed))
@@ -103,7 +105,7 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
     def after(spent: Array, cap: Array) -> Array:
         return spent + jnp.minimum(cap, np.iinfo(np.int32).max - spent)
 
-    now, nhev, again = state.descent.scalars, state.brief.nhev, fresh.descent.scalars.nfev
+    now, nhev, again = state.descent.scalars, state.context.nhev, fresh.descent.scalars.nfev
     own_budget = solver.limits.max_products
     limits = solver.limits._replace(
         max_iter=after(now.nit, solver.limits.max_iter),
@@ -122,11 +124,11 @@ def _warmed(solver: Solver, saved: State, fresh: State, earlier: Any) -> State:
     # A measurement that was cut short has borrowed the metric.
     fits &= (saved.descent.scalars.ending == GOES_ON) & ~now.origin.unevaluated
     # The new objective has not fallen yet, and its counts are those of `fresh`.
-    brief = saved.brief._replace(
-        start_value=now.best.value, start_norm=now.best.norm, nhev=fresh.brief.nhev
+    context = saved.context._replace(
+        start_value=now.best.value, start_norm=now.best.norm, nhev=fresh.context.nhev
     )
-    budget = brief.budget - jnp.minimum(saved.descent.scalars.nit, brief.budget)
-    old = saved._replace(brief=brief._replace(budget=budget))
+    budget = context.budget - jnp.minimum(saved.descent.scalars.nit, context.budget)
+    old = saved._replace(context=context._replace(budget=budget))
     old = old.with_scalars(nit=now.nit, nfev=now.nfev - 1)
     return select(fits, warm.start(solver, old, fresh.descent.best, now.best.value, True), fresh)
 

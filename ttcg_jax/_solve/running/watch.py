@@ -150,7 +150,7 @@ class Watched:
         }
         reached = History(
             **shared,
-            step=solver.step_length(turn.step, state.brief.unit),
+            step=solver.step_length(turn.step, state.context.unit),
             restarted=turn.restarts,
             length=notes.row.length + 1,
         )
@@ -169,7 +169,7 @@ class Watched:
 
     def iterate(self, state: State) -> Iterate:
         solver, descent, now = self.problem.solver, state.descent, state.descent.scalars
-        layout, gradient = solver.layout, descent.g * state.brief.per_unit
+        layout, gradient = solver.layout, descent.g * state.context.per_unit
         return Iterate(
             x=layout.unpack(descent.x),
             fun=now.origin.value,

@@ -1,4 +1,4 @@
-"""A solution as a site to measure at, with the units and the held variables that it has there."""
+"""A solution as a point to measure at, with the units and the held variables that it has there."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttcg_jax._core.control import any_member, while_loop
-from ttcg_jax._core.curvature import Site
+from ttcg_jax._core.curvature import BasePoint
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.linear import Operator
 from ttcg_jax._core.layout import Layout
@@ -16,16 +16,16 @@ from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.running.problem import as_geometry, as_scale
 
 
-def site_at(
+def base_point_at(
     layout: Layout,
     solution: Any,
     bounds: LeafBounds | None,
     scale: Any = None,
     manifolds: Any = None,
-) -> Site:
+) -> BasePoint:
     """`solution` has the `x`, `fun` and `jac` of a result."""
     x, value = layout.pack(solution.x), jnp.asarray(solution.fun)
-    return Site(
+    return BasePoint(
         x=x,
         value=value.astype(layout.dtype),
         gradient=layout.pack(solution.jac, conjugate=True),
@@ -40,7 +40,7 @@ def site_at(
         futile_gain=0,
         precondition=None,
         spacing=layout.eps,
-        grain=None,
+        least_move=None,
         eps=max(layout.eps, float(jnp.finfo(value.dtype).eps)),
         is_exact=True,
     )
@@ -52,29 +52,29 @@ def preconditioner_at(layout: Layout, x: Vector, apply: Any, setup: Any) -> Oper
     return apply and (lambda v: layout.pack(apply(*state, layout.unpack(v))))
 
 
-def weights_at(site: Site, multiply: Callable[[Vector], Vector]) -> Vector:
+def weights_at(base: BasePoint, multiply: Callable[[Vector], Vector]) -> Vector:
     """About 1/|Hᵢᵢ| for every variable, held or not, from a few random products."""
-    site = site._replace(geometry=site.geometry._replace(box=None))
+    base = base._replace(geometry=base.geometry._replace(box=None))
 
     def sample(found: Krylov) -> tuple[Krylov]:
-        product = multiply(found.probe(site))
-        return (found.surveyed(site, site.face(product.only(product.map(jnp.isfinite)))),)
+        product = multiply(found.probe(base))
+        return (found.surveyed(base, base.face(product.only(product.map(jnp.isfinite)))),)
 
-    (found,) = while_loop(lambda found: any_member(~found.has_units), sample, Krylov.new(site.x))
+    (found,) = while_loop(lambda found: any_member(~found.has_units), sample, Krylov.new(base.x))
     return found.weights
 
 
-def held(site: Site, weights: Vector) -> tuple[Vector, Vector]:
+def held(base: BasePoint, weights: Vector) -> tuple[Vector, Vector]:
     """The masks of the variables that the lower and the upper bound hold.
 
     A tolerance lets a variable stop just short of a bound. Its own Newton step then reaches it.
     """
-    box = site.geometry.box
+    box = base.geometry.box
     assert box is not None
 
     def holds(gap: Array, push: Array, weight: Array) -> Array:
         return (push >= 0) & (gap < jnp.inf) & (gap <= jnp.fmax(push * weight, 0))
 
     fixed = box.has_room().map(jnp.logical_not)
-    at_lower = (site.x - box.lower).map(holds, site.g, weights).map(jnp.logical_or, fixed)
-    return at_lower, (box.upper - site.x).map(holds, -site.g, weights)
+    at_lower = (base.x - box.lower).map(holds, base.g, weights).map(jnp.logical_or, fixed)
+    return at_lower, (box.upper - base.x).map(holds, -base.g, weights)

@@ -1,8 +1,8 @@
 """Running a solve so that Ctrl-C can stop it.
 
-A compiled loop cannot be interrupted. So a plain call runs it in legs of a fraction of a second,
-which the state passes between in place. Under a transformation, or on several devices, the loop
-runs whole.
+A compiled loop cannot be interrupted. So a plain call runs it in segments of a fraction of a
+second, which the state passes between in place. Under a transformation, or on several devices, the
+loop runs whole.
 """
 
 import contextlib
@@ -31,15 +31,15 @@ from ttcg_jax._solve.compiling.tracing import (
     without_derivatives,
 )
 
-_SECONDS_A_LEG = 0.3
-# A leg costs a CPU about one more pass over the state, so a vast state gets longer legs.
-_CPU_BYTES_A_SECOND_OF_LEG = 5e8
+_SECONDS_A_SEGMENT = 0.3
+# A segment costs a CPU about one more pass over the state, so a vast state gets longer segments.
+_CPU_BYTES_A_SECOND_OF_SEGMENT = 5e8
 # The first trips are a poor guide to the pace of the rest.
 _MOST_GROWTH = 16
 _MOST_TRIPS = 2**24
 _SMALL_ARRAY = 2**12
-# Legs would cost more than a small solve does. So one whose trips are this cheap is first tried
-# whole, and begins again in legs if it needs more of them.
+# Segments would cost more than a small solve does. So one whose trips are this cheap is first tried
+# whole, and begins again in segments if it needs more of them.
 _TRIPS_OF_A_TRY, _SECONDS_OF_A_TRY = 10_000, 2.0
 
 
@@ -74,23 +74,23 @@ def _whole(plan: Callable[..., Loop]) -> Callable[..., Any]:
 
 
 class Begun(NamedTuple):
-    """A solve before its first leg. Any thread may finish it."""
+    """A solve before its first segment. Any thread may finish it."""
 
-    leg: "_Leg"
+    segment: "_Segment"
     carry: list[Array]
     constants: list[Any]
     program: Any
 
     def compiled(self) -> Any:
         """The program, settled under this thread's settings."""
-        known, place = self.leg.compiled, self.carry[0].sharding
+        known, place = self.segment.compiled, self.carry[0].sharding
         if place not in known:
             known[place] = self.program.lower(self.carry, self.constants, np.int32(1)).compile()
         return known[place]
 
     def finish(self, is_called_off: threading.Event | None = None) -> Any:
         """The result; or None once it `is_called_off`."""
-        leg, carry, trips = self.leg, self.carry, self.leg.first_trips
+        segment, carry, trips = self.segment, self.carry, self.segment.first_trips
         while is_called_off is None or not is_called_off.is_set():
             started = perf_counter()
             carry, unfinished, others, layout = self.program(carry, self.constants, np.int32(trips))
@@ -103,8 +103,8 @@ class Begun(NamedTuple):
             if not goes_on:
                 (structure, places), outputs = layout.value, carry + others
                 return structure.unflatten([outputs[place] for place in places])
-            del others  # as large as x, and the next leg makes them again
-            growth = min(leg.seconds / max(perf_counter() - started, 1e-9), _MOST_GROWTH)
+            del others  # as large as x, and the next segment makes them again
+            growth = min(segment.seconds / max(perf_counter() - started, 1e-9), _MOST_GROWTH)
             trips = min(max(int(trips * growth), 1), _MOST_TRIPS)
         return None
 
@@ -118,7 +118,7 @@ def solve_plainly(
     plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective, may_try: bool
 ) -> Any:
     """The result of `plan(*arguments)`. It `may_try` if nothing would show that it ran twice."""
-    with in_legs(plan, arguments, objective, may_try) as begin:
+    with in_segments(plan, arguments, objective, may_try) as begin:
         begun = begin()
         if not isinstance(begun, _Try):
             return begun.finish()
@@ -128,7 +128,7 @@ def solve_plainly(
 
 
 @contextlib.contextmanager
-def in_legs(
+def in_segments(
     plan: Callable[..., Loop],
     arguments: tuple[Any, ...],
     objective: Objective,
@@ -145,10 +145,10 @@ def in_legs(
         def begin(*more: Any) -> Begun | _Try:
             if isinstance(started := start(data, *more), _Try):
                 return started
-            carry, derived, leg = started
+            carry, derived, segment = started
             available = [*data, *more, *derived]
-            constants = [available[place] for place in leg.value.places]
-            return Begun(leg.value, carry, constants, leg.value.program)
+            constants = [available[place] for place in segment.value.places]
+            return Begun(segment.value, carry, constants, segment.value.program)
 
         yield begin
 
@@ -164,7 +164,7 @@ def _is_large_on_host(leaf: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Leg:
+class _Segment:
     program: Callable[..., Any]
     places: tuple[int, ...]  # of its constants, among the data and what the start derives from it
     seconds: float
@@ -173,7 +173,7 @@ class _Leg:
 
 
 def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Callable[..., Any]:
-    """The program that makes the first carry. JAX keeps the leg with it, for each set of shapes."""
+    """The program that makes the first carry. JAX keeps the segment with it, for each shape."""
 
     def start(data: list[Any], *more: Any) -> _Try | tuple[list[Array], list[Array], Static]:
         loop = plan(*skeleton.filled(data), *more)
@@ -196,16 +196,18 @@ def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Ca
         recording = traced.recording
         places, derived = _places_among([*data, *more], traced.constants)
 
-        def leg(carry: list[Array], constants: list[Any], most: Array) -> Any:
+        def segment(carry: list[Array], constants: list[Any], most: Array) -> Any:
             return Traced({}, constants, recording)(carry, most)
 
-        leg.__name__ = start.__name__
+        segment.__name__ = start.__name__
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in carry)
-        least = size / _CPU_BYTES_A_SECOND_OF_LEG if _checks.device_of().platform == "cpu" else 0
-        seconds = max(_SECONDS_A_LEG, least)
+        least = (
+            size / _CPU_BYTES_A_SECOND_OF_SEGMENT if _checks.device_of().platform == "cpu" else 0
+        )
+        seconds = max(_SECONDS_A_SEGMENT, least)
         first_trips = min(max(int(seconds / loop.seconds), 1), _MOST_TRIPS)
-        program = jax.jit(leg, donate_argnums=0)
-        return carry, derived, Static(_Leg(program, places, seconds, first_trips))
+        program = jax.jit(segment, donate_argnums=0)
+        return carry, derived, Static(_Segment(program, places, seconds, first_trips))
 
     start.__name__ = plan.__name__.strip("_")
     # An unused argument may be the one that names the device.
@@ -213,7 +215,7 @@ def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Ca
 
 
 def _strongly_typed(leaf: Any) -> Array:
-    """A leg must return the types that it takes, or the second would compile again."""
+    """A segment must return the types that it takes, or the second would compile again."""
     aval = jax.typeof(leaf)
     return lax.convert_element_type(leaf, aval.dtype) if aval.weak_type else leaf
 

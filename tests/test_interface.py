@@ -173,7 +173,7 @@ def test_members_of_a_batch_are_independent():
 def test_the_repr_leads_with_the_message():
     result = solve()
     lines = [line.strip() for line in repr(result).splitlines()]
-    assert lines[0] == f"message: {Status.CONVERGED.message}"
+    assert lines[0] == f"message: {result.message}" and "within gtol" in lines[0]
     assert {"success: True", "status: 0 (CONVERGED)", f"nfev: {result.nfev}"} <= set(lines)
 
 

@@ -16,7 +16,7 @@ from hard_cases import rosenbrock
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ttcg_jax import _threads, minimize, multistart
+from ttcg_jax import _threads, minimize, multistart, restarts
 from ttcg_jax._solve.running import segments
 
 # From these, a solve needs more evaluations than the cap allows.
@@ -106,3 +106,11 @@ def test_the_start_and_an_earlier_result_outlive_the_solve():
     assert minimize(slowed, first, (jnp.array(1),), **options).fun < first.fun
     assert_array_equal(x0, STARTS[0])
     jax.tree.map(assert_array_equal, first, kept)
+
+
+def test_a_long_cheap_solve_compiles_nothing_that_a_short_one_has_not():
+    steepest = {"method": "fr", "restart": restarts.periodic(1), "gtol": 0.0}
+    minimize(rosenbrock, STARTS[0], max_evals=5, **steepest)
+    with compilations() as names:
+        result = minimize(rosenbrock, STARTS[0], max_evals=12_000, **steepest)
+    assert names == [] and result.nfev == 12_000

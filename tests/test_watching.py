@@ -265,4 +265,4 @@ def test_a_moderate_change_keeps_the_metric():
     first, changed = fit(np.zeros(20), data), data + 0.05 * rng.standard_normal(40)
     warm, cold = fit(first, changed), fit(first.x, changed)
     assert warm.success and cold.success
-    assert warm.nfev - first.nfev < cold.nfev / 2
+    assert 2 * (warm.nfev - first.nfev) < cold.nfev

@@ -1,8 +1,10 @@
-"""Look-up by name, with an error that lists the near misses."""
+"""Look-up by name, with an error that lists the near misses; and the names of parameters."""
 
 import difflib
-from collections.abc import Mapping
-from typing import TypeVar
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -21,3 +23,9 @@ def look_up(kind: str, name: str, table: Mapping[str, T]) -> T:
     else:
         message += " `ttcg list` shows them all."
     raise ValueError(message)
+
+
+@functools.cache
+def parameters_of(function: Callable[..., Any]) -> tuple[str, ...]:
+    """Reading a signature takes as long as a small solve."""
+    return tuple(inspect.signature(function).parameters)

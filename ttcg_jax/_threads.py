@@ -60,13 +60,14 @@ def run_all(tasks: Sequence[Callable[[threading.Event], T]], threads: int) -> li
     # Plain threads, since an executor takes no work once the main thread has ended.
     started = []
     try:
-        for _ in range(threads):
+        for _ in range(threads - 1):
             is_done = threading.Event()
             try:
                 threading.Thread(target=work, args=(is_done,), name="ttcg").start()
             except RuntimeError:  # some Pythons start none after that, and a system may run out
-                work(is_done)
+                break
             started.append(is_done)
+        work(threading.Event())
         _wait_for(started)
     finally:
         is_called_off.set()

@@ -6,7 +6,6 @@ to that noise, and it goes on where differences of f are lost.
 """
 
 import dataclasses
-import inspect
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 from ttcg_jax import _checks
 from ttcg_jax._core.method import search as _search
 from ttcg_jax._core.method.search import LineSearch
+from ttcg_jax._names import parameters_of
 
 __all__ = [
     "LineSearch",
@@ -142,7 +142,7 @@ _BY_NAME = {
 def _constants(search: LineSearch) -> dict[str, Any]:
     """The numbers that the search's constructor takes, with their values."""
     make = _BY_NAME.get(search.name)
-    names = inspect.signature(make).parameters if make else ()
+    names = parameters_of(make) if make else ()
     values = {name: getattr(search, name) for name in names}
     return {name: value for name, value in values.items() if not isinstance(value, bool)}
 

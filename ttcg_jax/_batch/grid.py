@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -15,7 +14,7 @@ import numpy as np
 from ttcg_jax import _checks, line_searches, restarts
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import AnyOf, Restart
-from ttcg_jax._names import look_up
+from ttcg_jax._names import look_up, parameters_of
 
 # Which part of a method holds a number, and the number's name there.
 Place = tuple[str, str]
@@ -98,7 +97,7 @@ def _checkers(method: Method) -> list[tuple[str, Callable[..., Any], dict[str, A
     parts: list[Any] = [("line_search", check_search, line_searches._constants(search))]
     for test in tests(method.restart):
         if make := restarts._BY_NAME.get(type(test).__name__.lower()):
-            names = inspect.signature(make).parameters
+            names = parameters_of(make)
             parts.append(("restart", make, {name: getattr(test, name) for name in names}))
     return parts
 

@@ -85,16 +85,16 @@ def all_at_once(shared: Task, members: Members, count: Any) -> Loop:
     """Under `vmap`, with no row moved, so the rows may be sharded in any way."""
     blank, seconds, _ = _blank(shared, members, None)
 
-    def go_on(batch: Batch, most: Array | None) -> tuple[Batch, Array, Result]:
+    def go_on(batch: Batch, most: Array | None) -> tuple[Batch, Array]:
         def serve(member: Members, is_new: Array, slot: Run) -> tuple[Run, Result]:
             return _serve(shared, member, most is None or is_new, slot, most)[:2]
 
         slots, results = jax.vmap(serve)(members, batch.queue.is_new, batch.slots)
         finished = jnp.sum(~slots.state.is_active, dtype=jnp.int32)
         queue = batch.queue._replace(is_new=jnp.zeros_like(batch.queue.is_new), finished=finished)
-        return Batch(queue, slots, results), finished < count, results
+        return Batch(queue, slots, results), finished < count
 
-    return Loop(blank, go_on, seconds * members.length)
+    return Loop(blank, go_on, _results, seconds * members.length)
 
 
 def _serve(
@@ -139,11 +139,15 @@ def _blank(shared: Task, members: Members, width: int | None) -> tuple[Batch, fl
 
 
 def _looped(blank: Batch, count: Any, goes_on: Any, body: Any, seconds: float) -> Loop:
-    def go_on(batch: Batch, most: Array | None) -> tuple[Batch, Array, Result]:
+    def go_on(batch: Batch, most: Array | None) -> tuple[Batch, Array]:
         batch = Batch(*while_loop(goes_on, body, *batch, most)[:3])
-        return batch, batch.queue.finished < count, batch.results
+        return batch, batch.queue.finished < count
 
-    return Loop(blank, go_on, seconds)
+    return Loop(blank, go_on, _results, seconds)
+
+
+def _results(batch: Batch) -> Result:
+    return batch.results
 
 
 def _within(trips_left: Array | None, goes_on: Array) -> Array:

@@ -5,15 +5,12 @@ import threading
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from tqdm.auto import tqdm
 
-from ttcg_jax._core.control import any_member
+from ttcg_jax._solve.running import progress
 from ttcg_jax._solve.running.segments import Loop
 
-# By a generous estimate of a trip, so reports come several times as often.
-_SECONDS_BETWEEN_REPORTS, _LEAST_TRIPS = 0.1, 32
+# Between two reports, however slow a trip is thought to be.
+_LEAST_TRIPS = 32
 
 
 class Tally:
@@ -32,7 +29,7 @@ class Tally:
     def __call__(self, finished: Any) -> None:
         with self._lock:
             if self._bar is None:
-                self._bar = tqdm(total=self._total, unit="solve")
+                self._bar = progress.new_bar(total=self._total, unit="solve")
             self._bar.update(int(finished))
             if self._bar.n >= self._total:
                 self.close()
@@ -45,19 +42,10 @@ class Tally:
 
 def reporting(loop: Loop, tally: Tally) -> Loop:
     """The same loop of a batch, which pauses now and then to tell how many more have finished."""
-    wait = max(int(_SECONDS_BETWEEN_REPORTS / loop.seconds), _LEAST_TRIPS)
+    wait = max(int(progress.SECONDS_BETWEEN_REPORTS / loop.seconds), _LEAST_TRIPS)
 
-    def go_on(batch: Any, most: Array | None) -> tuple[Any, Array, Any]:
-        def report(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            before, _, left = carry
-            after, unfinished, _ = loop.go_on(before, jnp.minimum(wait, left))
-            jax.debug.callback(tally, after.queue.finished - before.queue.finished)
-            return after, unfinished, left if most is None else left - wait
+    def report(before: Any, after: Any) -> int:
+        jax.debug.callback(tally, after.queue.finished - before.queue.finished)
+        return wait
 
-        first = batch, batch.queue.finished >= 0, jnp.int32(wait) if most is None else most
-        batch, unfinished, _ = lax.while_loop(
-            lambda c: any_member(c[1] & (c[2] > 0)), report, first
-        )
-        return batch, unfinished, batch.results
-
-    return loop._replace(go_on=go_on)
+    return progress.reporting(loop, report, wait)

@@ -136,12 +136,11 @@ def _loop(shared: Task, members: Members, count: Any, schedule: Schedule) -> seg
     return loop if schedule.tally is None else reporting(loop, schedule.tally)
 
 
-def _whole(shared: Task, members: Members, cells: Members | None, static: Static) -> segments.Loop:
+def _whole(shared: Task, members: Members, cells: Members | None, static: Static) -> Result:
     on_cpu, elsewhere, shape = static.value
 
     def by(schedule: Schedule, shared: Task, share: Members) -> Result:
-        loop = _loop(shared, share, share.length, schedule)
-        return loop.go_on(loop.carry, None)[2]
+        return _loop(shared, share, share.length, schedule).finished()
 
     def solve_share(shared: Task, share: Members) -> Result:
         if on_cpu == elsewhere:
@@ -149,11 +148,8 @@ def _whole(shared: Task, members: Members, cells: Members | None, static: Static
         cpu, default = (functools.partial(by, schedule, shared) for schedule in (on_cpu, elsewhere))
         return jax.lax.platform_dependent(share, cpu=cpu, default=default)
 
-    def go_on(carry: None, most: Array | None) -> tuple[None, Any, Result]:
-        results = devices.spread(solve_share, shared, members.in_each(cells), on_cpu.mesh)
-        return carry, False, reshaped(results, shape, 1)
-
-    return segments.Loop(None, go_on, math.inf)
+    results = devices.spread(solve_share, shared, members.in_each(cells), on_cpu.mesh)
+    return reshaped(results, shape, 1)
 
 
 def _part(

@@ -1,11 +1,8 @@
 """Running every method on every case, with few compilations."""
 
-import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
-
-from tqdm.auto import tqdm
 
 from ttcg_jax import _checks, _threads
 from ttcg_jax._compare.grid import Grid
@@ -15,6 +12,7 @@ from ttcg_jax._compare.plan import Case, group_cases
 from ttcg_jax._compare.program import Entrant, Program
 from ttcg_jax._compare.rows import Row
 from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.running.progress import new_bar
 
 # Rows come in runs of so many to a thread, so that an interrupted comparison loses little.
 _RUNS_A_THREAD = 8
@@ -28,9 +26,8 @@ def run_all(
         plain = {label: entry for label, entry in entrants.items() if isinstance(entry, Options)}
         entrants = {**entrants, **merge_rules(plain, dtype)}
     labels = {name: e.labels if isinstance(e, Grid) else [name] for name, e in entrants.items()}
-    # A log file keeps every redrawing of the bar.
-    total, pause = sum(map(len, labels.values())) * len(cases), 0.1 if sys.stderr.isatty() else 10
-    with tqdm(total=total, unit="run", mininterval=pause, disable=not progress) as bar:
+    total = sum(map(len, labels.values())) * len(cases)
+    with new_bar(total=total, unit="run", disable=not progress) as bar:
         for group in group_cases(cases, pad=share):
             programs: dict[tuple[int, bool], Program] = {}
             for name, entrant in entrants.items():

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
 from jax.typing import ArrayLike
 
 from ttcg_jax import _checks
@@ -15,7 +14,6 @@ from ttcg_jax._core.control import any_member
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.method.search import LineSearch
-from ttcg_jax._core.rounds import Run
 from ttcg_jax._core.status import Status
 from ttcg_jax._solve.arguments.objective import check_objective
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
@@ -163,11 +161,9 @@ def minimize(
     arguments = objective, x0, options, bounds, scale, earlier, watching
     is_plain = segments.is_plain(arguments)
     if is_plain:
-        may_try = listener is None and not objective.has_effects and not callable(preconditioner)
-        may_try &= options.constraints is None
-        solve = functools.partial(segments.solve_plainly, _minimize, arguments, objective, may_try)
+        solve = functools.partial(segments.solve_plainly, _minimize, arguments, objective)
     else:
-        solve = functools.partial(segments.solve_whole, _minimize, *arguments)
+        solve = functools.partial(segments.solve_whole, _minimize_whole, *arguments)
     with allowing_nans():
         result = noting_rounding(_with_listener(listener, solve), objective)
         if is_plain and options.manifolds and result.status == int(Status.NO_START_ON_MANIFOLD):
@@ -236,8 +232,8 @@ def _minimize(
             problem, spent = resume.resume(problem, earlier)
         watched = Watched(problem, watching, spent)
 
-    def go_on(carry: Run, most: Array | None) -> tuple[Run, Array, Result]:
-        ended = watched.run(carry._replace(allowance=most))
-        return ended._replace(allowance=None), ended.state.is_active, watched.resumable(ended)
+    return watched.loop()
 
-    return segments.Loop(watched.begun(), go_on, watched.problem.cost.seconds)
+
+def _minimize_whole(*arguments: Any) -> Result:
+    return _minimize(*arguments).finished()

@@ -44,7 +44,8 @@ def capture(
     given: Given, x: Any, frozen: FrozenLeaves, *own: Any, join: Join | None = None
 ) -> Objective:
     """The objective as a traced function of `(x, *own)`."""
-    if not own and not frozen.leaves and (objective := _of_a_jitted(given, x)) is not None:
+    is_as_given = not (jax.tree.leaves(own) or frozen.leaves)
+    if is_as_given and (objective := _of_a_jitted(given, x)) is not None:
         return objective
     function = traced_with_args(given, x, frozen, own, join, checked_call)
     return _differentiable(function, given.jac is not False, x, own)

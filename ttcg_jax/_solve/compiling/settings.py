@@ -42,7 +42,7 @@ def entry_point(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        inputs = jax.tree.leaves((arguments, named))
+        inputs = [a for a in jax.tree.leaves((arguments, named)) if isinstance(a, jax.Array)]
         with for_a_solve(), _on_the_device_of(inputs), _on_the_mesh_of(inputs):
             return function(*arguments, **named)
 
@@ -50,6 +50,8 @@ def entry_point(function: Function) -> Function:
 
 
 def _on_the_device_of(inputs: Any) -> contextlib.AbstractContextManager[Any]:
+    if not any(not _checks.is_traced(leaf) and leaf.committed for leaf in inputs):
+        return contextlib.nullcontext()
     device = _checks.device_of(inputs)
     is_alike = device.device_kind == _checks.device_of().device_kind
     return contextlib.nullcontext() if is_alike else jax.default_device(device)

@@ -107,7 +107,7 @@ class Constrained(Watched):
         state, watchers, _ = super().begun()
         return Run(state, _Notes(watchers, self.course))
 
-    def advance(self, begun: Run) -> Run:
+    def run(self, begun: Run) -> Run:
         solver = self.problem.solver
 
         def goes_on(state: State, watchers: Any, course: Course, left: Any) -> Array:

@@ -87,7 +87,7 @@ def check_request(hess_inv: Any, x0: Any, count: int = 1) -> bool:
     if any(leaf.dtype.kind == "c" for leaf in leaves):
         raise TypeError(
             "hess_inv=True needs a real x0, since a complex number has two errors. Ask for "
-            "real functions of it with errors_of, or optimize its two parts as real leaves."
+            "real functions of it with errors_of, or optimize its real and imaginary parts."
         )
     widest = max((leaf.dtype for leaf in leaves), key=lambda dtype: dtype.itemsize)
     check_fits(sum(leaf.size for leaf in leaves), widest, count)

@@ -1,6 +1,7 @@
 """What an objective costs, read from its operations. So it is the same on every backend."""
 
 import math
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ _UNBOUNDED = {"while", "ffi_call", *CALLBACKS}
 _TURNS_OF_A_WHILE = 10
 # Slow rates, for an operation and for starting a kernel.
 _SECONDS_AN_OPERATION, _SECONDS_A_KERNEL = 4e-9, 2e-7
+_known_costs: "weakref.WeakKeyDictionary[Any, Cost]" = weakref.WeakKeyDictionary()
 
 
 class Cost(NamedTuple):
@@ -33,7 +35,9 @@ class Cost(NamedTuple):
 
 
 def cost_of(jaxpr: Any) -> Cost:
-    return total(list(map(_of_equation, jaxpr.eqns)))
+    if (cost := _known_costs.get(jaxpr)) is None:
+        cost = _known_costs[jaxpr] = total(list(map(_of_equation, jaxpr.eqns)))
+    return cost
 
 
 def total(costs: list[Cost], times: float = 1) -> Cost:

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttcg_jax._solve.running.progress import SECONDS_BETWEEN_REPORTS, new_bar
 from ttcg_jax._solve.running.words import as_numpy
 
-_SECONDS_BETWEEN_REPORTS = 0.1
 # The first trips are a poor guide to the pace of the rest.
 _MOST_GROWTH_OF_WAIT = 8
 _LONGEST_WAIT = 2**24
@@ -56,15 +56,13 @@ class Listener:
         """Update the bar, and return the number of trips until the next report is due."""
         figures = f"nfev={nfev}, f={value:.6g}, max|g|={norm:.2g}"
         if self._bar is None:
-            from tqdm import tqdm
-
-            self._bar = tqdm(desc="minimize", total=self._max_iter, initial=nit, postfix=figures)
+            self._bar = new_bar(desc="minimize", total=self._max_iter, initial=nit, postfix=figures)
             self._wait = 1
         else:
             self._bar.set_postfix_str(figures, refresh=False)
             self._bar.update(nit - self._bar.n)
             elapsed = time.perf_counter() - self._reported_at
-            growth = _SECONDS_BETWEEN_REPORTS / max(elapsed, 1e-9)
+            growth = SECONDS_BETWEEN_REPORTS / max(elapsed, 1e-9)
             wait = round(self._wait * min(growth, _MOST_GROWTH_OF_WAIT))
             self._wait = min(max(wait, 1), _LONGEST_WAIT)
         self._reported_at = time.perf_counter()

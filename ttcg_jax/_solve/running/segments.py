@@ -8,6 +8,7 @@ loop runs whole.
 import contextlib
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from time import perf_counter
@@ -30,6 +31,7 @@ from ttcg_jax._solve.compiling.tracing import (
     trace,
     without_derivatives,
 )
+from ttcg_jax._solve.running.fused import fused
 
 _SECONDS_A_SEGMENT = 0.3
 # A segment costs a CPU about one more pass over the state, so a vast state gets longer segments.
@@ -38,18 +40,22 @@ _CPU_BYTES_A_SECOND_OF_SEGMENT = 5e8
 _MOST_GROWTH = 16
 _MOST_TRIPS = 2**24
 _SMALL_ARRAY = 2**12
-# Segments would cost more than a small solve does. So one whose trips are this cheap is first tried
-# whole, and begins again in segments if it needs more of them.
-_TRIPS_OF_A_TRY, _SECONDS_OF_A_TRY = 10_000, 2.0
+_NEVER_ON_A_DEVICE = {float, int, bool, str, np.ndarray}
+# Beyond these, copying a carry or making its start again would cost more than a second program.
+_MOST_ENTRIES_FUSED, _LEAST_TRIPS_FUSED = 2**13, 100
 
 
 class Loop(NamedTuple):
     """A solve that is ready to run."""
 
     carry: Any
-    # (carry, the most trips or None) -> (carry, whether it is unfinished, the result so far)
-    go_on: Callable[[Any, Array | None], tuple[Any, Array, Any]]
+    # (carry, the most trips or None) -> (carry, whether it is unfinished)
+    go_on: Callable[[Any, Array | None], tuple[Any, Array]]
+    result: Callable[[Any], Any]  # so far, of a carry
     seconds: float  # a generous estimate for one trip
+
+    def finished(self) -> Any:
+        return self.result(self.go_on(self.carry, None)[0])
 
 
 def is_plain(arguments: Any) -> bool:
@@ -57,20 +63,9 @@ def is_plain(arguments: Any) -> bool:
     return not is_staging() and not any(map(_is_traced_or_spread, jax.tree.leaves(arguments)))
 
 
-def solve_whole(plan: Callable[..., Loop], *arguments: Any) -> Any:
-    """The result of `plan(*arguments)`, with no derivative."""
-    return _whole(plan)(*without_derivatives(arguments))
-
-
-@functools.cache
-def _whole(plan: Callable[..., Loop]) -> Callable[..., Any]:
-    @programs.compile_once
-    @functools.wraps(plan)
-    def whole(*arguments: Any) -> Any:
-        loop = plan(*arguments)
-        return loop.go_on(loop.carry, None)[2]
-
-    return whole
+def solve_whole(solve: Callable[..., Any], *arguments: Any) -> Any:
+    """`solve(*arguments)`, in one program and with no derivative."""
+    return programs.compile_once(solve)(*without_derivatives(arguments))
 
 
 class Begun(NamedTuple):
@@ -95,7 +90,7 @@ class Begun(NamedTuple):
             started = perf_counter()
             carry, unfinished, others, layout = self.program(carry, self.constants, np.int32(trips))
             try:
-                goes_on = bool(unfinished)
+                goes_on = np.asarray(unfinished)
             except KeyboardInterrupt:
                 with contextlib.suppress(Exception):
                     unfinished.block_until_ready()  # its callbacks must not outlive their call
@@ -109,51 +104,38 @@ class Begun(NamedTuple):
         return None
 
 
-class _Try(NamedTuple):
-    is_unfinished: Array
-    result: Any
-
-
 def solve_plainly(
-    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective, may_try: bool
+    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective
 ) -> Any:
-    """The result of `plan(*arguments)`. It `may_try` if nothing would show that it ran twice."""
-    with in_segments(plan, arguments, objective, may_try) as begin:
-        begun = begin()
-        if not isinstance(begun, _Try):
-            return begun.finish()
-        if not begun.is_unfinished:
-            return begun.result
-    return solve_plainly(plan, arguments, objective, may_try=False)
+    """The result of `plan(*arguments)`."""
+    with _opened(plan, arguments, objective) as (starter, data):
+        return (starter.begun_in_one_program(data) or starter.begun(data)).finish()
 
 
 @contextlib.contextmanager
 def in_segments(
-    plan: Callable[..., Loop],
-    arguments: tuple[Any, ...],
-    objective: Objective,
-    may_try: bool = False,
-) -> Iterator[Callable[..., Any]]:
+    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective
+) -> Iterator[Callable[..., Begun]]:
     """A function that begins `plan(*arguments, *more)`, from the arrays `more`, in a plain call."""
+    with _opened(plan, arguments, objective) as (starter, data):
+        yield functools.partial(starter.begun, data)
+
+
+@contextlib.contextmanager
+def _opened(
+    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective
+) -> Iterator[tuple["_Starter", list[Any]]]:
     relayed = contextlib.nullcontext if CALLBACKS.isdisjoint(objective.features) else relay.relayed
     with relayed(arguments) as arguments, programs.allowing_transfers():
         skeleton, data = Skeleton.of(arguments)
-        start = programs.kept(_starter, plan, skeleton, may_try)
         # Each program that is given a NumPy array would copy it.
         data = [jax.device_put(leaf) if _is_large_on_host(leaf) else leaf for leaf in data]
-
-        def begin(*more: Any) -> Begun | _Try:
-            if isinstance(started := start(data, *more), _Try):
-                return started
-            carry, derived, segment = started
-            available = [*data, *more, *derived]
-            constants = [available[place] for place in segment.value.places]
-            return Begun(segment.value, carry, constants, segment.value.program)
-
-        yield begin
+        yield programs.kept(_Starter, plan, skeleton), data
 
 
 def _is_traced_or_spread(leaf: Any) -> bool:
+    if type(leaf) in _NEVER_ON_A_DEVICE:  # asking whether it is an array takes much longer
+        return False
     if isinstance(leaf, jax.core.Tracer):
         return True
     return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
@@ -172,22 +154,56 @@ class _Segment:
     compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)  # for each device
 
 
-def _starter(plan: Callable[..., Loop], skeleton: Skeleton, may_try: bool) -> Callable[..., Any]:
+class _Starter:
+    """What is kept for one structure of arguments."""
+
+    def __init__(self, plan: Callable[..., Loop], skeleton: Skeleton) -> None:
+        self._start = _first_program(plan, skeleton)
+        self._fused: list[Begun | None] = []  # once it is known
+
+    def begun(self, data: list[Any], *more: Any) -> Begun:
+        carry, derived, segment = self._start(data, *more)
+        available = [*data, *more, *derived]
+        constants = [available[place] for place in segment.value.places]
+        return Begun(segment.value, carry, constants, segment.value.program)
+
+    def begun_in_one_program(self, data: list[Any]) -> Begun | None:
+        """If it is small. The structure must settle the carry's shapes, as a traced x does."""
+        if not self._fused:
+            self._fused = [self._fuse(data)]
+        return self._fused[0] and self._fused[0]._replace(constants=data)
+
+    def _fuse(self, data: list[Any]) -> Begun | None:
+        traced = self._start.trace(data)
+        shapes, _, segment = traced.out_info
+        is_small = sum(math.prod(leaf.shape) for leaf in shapes) <= _MOST_ENTRIES_FUSED
+        is_small &= all(isinstance(leaf.dtype, np.dtype) for leaf in shapes)
+        # Each segment makes the start again, which must neither show nor cost much.
+        if not is_small or traced.jaxpr.effects or segment.value.first_trips < _LEAST_TRIPS_FUSED:
+            return None
+
+        def start(data: list[Any]) -> tuple[list[Array], Callable[..., Any]]:
+            _, carry, constants, program = self.begun(data)
+            return carry, lambda carry, most: program(carry, constants, most)
+
+        program, blank = fused(start, shapes, self._start.__name__)
+        return Begun(segment.value, blank, [], program)
+
+
+def _first_program(plan: Callable[..., Loop], skeleton: Skeleton) -> Any:
     """The program that makes the first carry. JAX keeps the segment with it, for each shape."""
 
-    def start(data: list[Any], *more: Any) -> _Try | tuple[list[Array], list[Array], Static]:
+    def start(data: list[Any], *more: Any) -> tuple[list[Array], list[Array], Static]:
         loop = plan(*skeleton.filled(data), *more)
-        if may_try and _TRIPS_OF_A_TRY * loop.seconds <= _SECONDS_OF_A_TRY:
-            return _Try(*loop.go_on(loop.carry, jnp.int32(_TRIPS_OF_A_TRY))[1:])
         stack, unpack = stacking(loop.carry)
 
         def pack(carry: Any) -> list[Array]:
             return list(map(_strongly_typed, stack(carry)))
 
         def go_on(carry: list[Array], most: Array) -> Any:
-            after, unfinished, result = loop.go_on(unpack(carry), most)
+            after, unfinished = loop.go_on(unpack(carry), most)
             carry = pack(after)
-            leaves, structure = jax.tree.flatten(result)
+            leaves, structure = jax.tree.flatten(loop.result(after))
             places, others = _places_among(carry, leaves)
             return carry, unfinished, others, Static((structure, places))
 

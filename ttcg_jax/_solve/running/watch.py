@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.experimental import io_callback
 
 from ttcg_jax._core import rounds
-from ttcg_jax._core.control import any_member, select, where, while_loop
+from ttcg_jax._core.control import any_member, select, where
 from ttcg_jax._core.descent.state import GOES_ON
 from ttcg_jax._core.descent.trip import Plan
 from ttcg_jax._core.rounds import Run
@@ -18,8 +18,9 @@ from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._solve.results import checkpoint, history
 from ttcg_jax._solve.results.history import History
 from ttcg_jax._solve.results.result import Result, conclude
-from ttcg_jax._solve.running import listener
+from ttcg_jax._solve.running import listener, progress
 from ttcg_jax._solve.running.problem import Problem
+from ttcg_jax._solve.running.segments import Loop
 from ttcg_jax._solve.running.words import as_words
 
 
@@ -88,27 +89,18 @@ class Watched:
             state, _Notes(row, history.written(history.blank(row, rows), row) if rows else None)
         )
 
+    def loop(self) -> Loop:
+        def go_on(carry: Run, most: Array | None) -> tuple[Run, Array]:
+            ended = self.run(carry._replace(allowance=most))
+            return ended._replace(allowance=None), ended.state.is_active
+
+        loop = Loop(self.begun(), go_on, self.resumable, self.problem.cost.seconds)
+        if not self.watching.shows_progress:
+            return loop
+        return progress.reporting(loop, lambda _, after: self._show(after.state), first_wait=1)
+
     def run(self, begun: Run) -> Run:
         """Until the solve ends, or its allowance is spent."""
-        if not self.watching.shows_progress:
-            return self.advance(begun)
-
-        def goes_on(state: State, notes: Any, left: Array, wait: Array) -> Array:
-            return any_member(state.is_active) & (left > 0)
-
-        def report(state: State, notes: Any, left: Array, wait: Array) -> Any:
-            # The trips know nothing of the bar: they pause for it, as long as the host sees fit.
-            wait = jnp.minimum(wait, left)
-            state, notes, _ = self.advance(Run(state, notes, wait))
-            return state, notes, left if begun.allowance is None else left - wait, self._show(state)
-
-        one = jnp.int32(1)
-        left = jnp.int32(2**30) if begun.allowance is None else begun.allowance
-        state, notes, left, _ = while_loop(goes_on, report, begun.state, begun.notes, left, one)
-        return Run(state, notes, None if begun.allowance is None else left)
-
-    def advance(self, begun: Run) -> Run:
-        """`run`, with no progress bar."""
         solver, oracle, *_ = self.problem
         return rounds.run(solver, oracle, begun, None if begun.notes is None else self.watch)
 

@@ -9,8 +9,8 @@ import numpy as np
 from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.descent.state import UNBEGUN
 from ttcg_jax._core.descent.stopping import LONG_MOVE
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.state import State
-from ttcg_jax._core.vector import reduce_together
 
 # A curvature that is so many times less than at the start has faded. A variable that is so many
 # times its first reach, and no longer felt, has run off.

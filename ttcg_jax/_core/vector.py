@@ -4,16 +4,13 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-# A joint reduction adds its terms in order, which is accurate only for so many.
-_LONGEST_RUN = 2**13
 
 
 @jax.tree_util.register_dataclass
@@ -102,34 +99,6 @@ def zeros_like(array: Array) -> Array:
     if isinstance(array, jax.core.Tracer) and any(sharding.spec):
         return jax.reshard(jnp.zeros_like(array), sharding)
     return jnp.zeros_like(array)
-
-
-def reduce_together(
-    to_sum: dict[str, Vector], to_maximise: dict[str, Vector] | None = None
-) -> dict[str, Array]:
-    """By name, the sums of some vectors, and the greatest entries of others that are never < 0."""
-    vectors = to_sum | (to_maximise or {})
-    joins = [lax.add if name in to_sum else lax.max for name in vectors]
-
-    def join(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
-        return tuple(op(a, b) for op, a, b in zip(joins, left, right, strict=True))
-
-    def reduce(*blocks: Array) -> Sequence[Array]:
-        # One pass over memory in place of one a vector; but it would gather a sharded block.
-        if any(is_spread(block) or not isinstance(block.size, int) for block in blocks):
-            pairs = zip(joins, blocks, strict=True)
-            return [jnp.sum(block) if op is lax.add else jnp.max(block) for op, block in pairs]
-        size, zeros = blocks[0].size, (np.zeros((), blocks[0].dtype),) * len(blocks)
-        if size <= _LONGEST_RUN:
-            return lax.reduce(blocks, zeros, join, tuple(range(blocks[0].ndim)))
-        run = next((run for run in range(256, _LONGEST_RUN) if size % run == 0), 256)
-        rows = (jnp.pad(block.ravel(), (0, -size % run)).reshape(-1, run) for block in blocks)
-        return reduce(*lax.reduce(tuple(rows), zeros, join, (1,)))
-
-    by_block = [
-        reduce(*blocks) for blocks in zip(*(v.blocks for v in vectors.values()), strict=True)
-    ]
-    return dict(zip(vectors, functools.reduce(join, by_block), strict=True))
 
 
 def is_spread(array: Any) -> bool:

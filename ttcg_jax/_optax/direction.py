@@ -18,8 +18,9 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.metrics import Metric, Observation, Pair, new_metric
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.vector import Vector, reduce_together
+from ttcg_jax._core.vector import Vector
 from ttcg_jax._optax import formats, storage
 from ttcg_jax._optax.arguments import allowing_no_params, filled_in, tuned_method, unknowns_of
 from ttcg_jax._solve.arguments.options import Options, check_options

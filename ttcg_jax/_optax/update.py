@@ -18,10 +18,11 @@ from ttcg_jax._core.control import first_of, rarely, select, where
 from ttcg_jax._core.descent import trip
 from ttcg_jax._core.descent.state import STALLED, Best, Evaluation
 from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.status import RUNNING, Status
-from ttcg_jax._core.vector import Vector, reduce_together, zeros_like
+from ttcg_jax._core.vector import Vector, zeros_like
 from ttcg_jax._optax import storage
 from ttcg_jax._optax.control import if_any, while_any
 from ttcg_jax._optax.formats import FORMAT_VERSION

@@ -5,7 +5,8 @@ from jax import Array
 
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
-from ttcg_jax._core.vector import Vector, reduce_together
+from ttcg_jax._core.reduction import reduce_together
+from ttcg_jax._core.vector import Vector
 
 # The first trial from a saddle; and from a trap, the gain to aim at, in goals.
 _SHARE_OF_REACH, _GOALS = 0.1, 100

@@ -18,7 +18,8 @@ from ttcg_jax._core.control import first_of, once_if, select, where
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate, System
 from ttcg_jax._core.curvature.units import PROBES_A_PASS, Survey, ends_a_pass
-from ttcg_jax._core.vector import Vector, at_random, reduce_together
+from ttcg_jax._core.reduction import reduce_together
+from ttcg_jax._core.vector import Vector, at_random
 
 _UNITS, _CONVEXITY, _NEWTON, _COMPLETE = range(4)
 # Newton's step may lack this share of the allowed gain, or this of its own.

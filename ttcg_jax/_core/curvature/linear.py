@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import select, where
-from ttcg_jax._core.vector import Vector, reduce_together
+from ttcg_jax._core.reduction import reduce_together
+from ttcg_jax._core.vector import Vector
 
 Operator = Callable[[Vector], Vector]
 
@@ -67,7 +68,8 @@ class Conjugate(NamedTuple):
     def stepped(self, system: System, product: Vector) -> "Conjugate":
         """After H·d."""
         now, d = self.tally, self.d
-        found = reduce_together({"energy": d * product, "length": d * (d / system.weights)})
+        terms = {"energy": d * product, "length": d * (d / system.weights)}
+        found = reduce_together(terms, is_frequent=True)
         energy = found["energy"] + system.shift * found["length"]
         is_down = ~((energy > 0) & (now.residual > 0))
         step = where(is_down, 0, now.residual / energy)
@@ -111,4 +113,5 @@ class Conjugate(NamedTuple):
 
 def _preconditioned(system: System, r: Vector) -> tuple[Vector, dict[str, Any]]:
     z = system.precondition(r)
-    return z, reduce_together({"residual": r * z, "norm": r * (r * system.weights)})
+    terms = {"residual": r * z, "norm": r * (r * system.weights)}
+    return z, reduce_together(terms, is_frequent=True)

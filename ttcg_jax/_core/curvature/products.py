@@ -9,8 +9,9 @@ from jax import Array
 
 from ttcg_jax._core.control import each, select, where
 from ttcg_jax._core.curvature.interface import BasePoint
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Measuring
-from ttcg_jax._core.vector import Vector, reduce_together
+from ttcg_jax._core.vector import Vector
 
 # A difference suits the typical variable, unless one would move by so many times what suits it.
 _MOST_EXCESS = 30

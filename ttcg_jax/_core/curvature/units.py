@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.curvature.interface import BasePoint
-from ttcg_jax._core.vector import Vector, at_random, reduce_together
+from ttcg_jax._core.reduction import reduce_together
+from ttcg_jax._core.vector import Vector, at_random
 
 PROBES_A_PASS, _MOST_PASSES = 5, 8
 # The estimates are noisy, and noise in a diagonal slows conjugate gradients. So a weight is

@@ -11,8 +11,9 @@ from ttcg_jax._core.descent.state import Context, Descent, Evaluation
 from ttcg_jax._core.geometry import Geometry
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.metrics import Observation, Pair, View
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.vector import Vector, reduce_together
+from ttcg_jax._core.vector import Vector
 
 # A coarser value, as in bfloat16, says nothing of how x is rounded.
 _COARSEST_X = float(np.finfo(np.float32).eps)
@@ -109,7 +110,7 @@ def read(
         sizes["norm"] = solver.layout.moduli(box.projected_gradient(x, g * context.per_unit))
         sizes["closeness"] = box.closeness(descent.x, d)
 
-    found = reduce_together(sums, sizes)
+    found = reduce_together(sums, sizes, is_frequent=True)
     p, kept = as_products(found, unit, now.heading.length_squared)
     norm = found["norm"] if box else found["steepness"] * context.per_unit
     # A maximum need not pass a NaN on, but a sum does.

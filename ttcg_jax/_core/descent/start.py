@@ -28,9 +28,10 @@ from ttcg_jax._core.method.restart import QuadraticRun
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.method.search import Bracket, Line, Point
 from ttcg_jax._core.metrics import Metric, new_metric
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.status import RUNNING, Status
-from ttcg_jax._core.vector import Vector, reduce_together
+from ttcg_jax._core.vector import Vector
 
 # Of a dense metric in one step: room to leave a start that is far too stiff.
 MOST_GROWTH = 1e4

@@ -9,8 +9,9 @@ from ttcg_jax._core.control import rarely, select
 from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.metrics.evidence import Evidence, WeightUpdate, weigh
 from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.vector import Vector, reduce_together
+from ttcg_jax._core.vector import Vector
 
 # How far a weight may be learned from its first value, either way.
 _SPREAD = 1e12
@@ -56,7 +57,7 @@ class Diagonal(NamedTuple):
         weights, first, (*_, y, d, _) = self.weights, first_weights(solver), observation.pair()
         sums = {"dd": d * (d / weights), "yy": (y * y) * weights, "dy": d * y}
         sums |= {"plain_dd": d * (d / first), "plain_yy": (y * y) * first, "overlap": abs(d * y)}
-        found, count = reduce_together(sums), solver.scalar(solver.size)
+        found, count = reduce_together(sums, is_frequent=True), solver.scalar(solver.size)
         evidence, update = weigh(
             self.evidence, found, count, observation.step, observation.nit, is_due
         )

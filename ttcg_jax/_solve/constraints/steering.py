@@ -59,7 +59,7 @@ def steered(
     goes_on = is_early & turn.is_made
     ending = where(goes_on, np.int32(GOES_ON), now.ending)
     # With full memory, measuring is cheap, and cures most stalls.
-    is_spent = (ending == SETTLED) | ((ending == STALLED) & (solver.memory != "full"))
+    is_spent = (ending == SETTLED) | ((ending == STALLED) & (not solver.traits.is_self_scaled))
     passed = _gradient_test(solver, tests, state, course.start_norm)
     is_open = (now.status == RUNNING) | (turn.is_made & (now.status == int(Status.MAX_ITER)))
     status = first_of(
@@ -83,7 +83,7 @@ def slope(solver: Solver, state: State, scales: Scales) -> Array:
 def _paced(solver: Solver, pace: Pace, turn: Turn, per_unit: Array) -> tuple[Pace, Array]:
     """Also a guess at what is left to gain. Slopes resolve that far below the rounding of f."""
     gain = jnp.abs(turn.step * turn.dy) * (per_unit / 2)
-    span = 1 if solver.memory == "full" else 1 + _RECENT * solver.scalar(pace.steps)
+    span = 1 if solver.traits.is_self_scaled else 1 + _RECENT * solver.scalar(pace.steps)
     recent_gain = pace.recent_gain + (gain - pace.recent_gain) / span
     pace = select(turn.is_made, Pace(pace.steps + 1, recent_gain, pace.first_slope), pace)
     return pace, span * pace.recent_gain

@@ -384,3 +384,19 @@ def test_scipy_method_passes_on_a_constraints_error():
 
     with pytest.raises(ZeroDivisionError):
         ttcg_jax.scipy_method(distance, ONES, constraints={"type": "ineq", "fun": row})
+
+
+@thorough
+def test_a_rope_that_starts_slack_does_not_run_off_in_single_precision():
+    """Dido's problem. The area grows with the length, so a weak penalty lets both grow."""
+    spacing, angle = 1 / 201, scipy.optimize.brentq(lambda t: t / np.sin(t) - 1.3, 0.1, 3)
+
+    def length(y):
+        return jnp.sum(jnp.sqrt(spacing**2 + jnp.diff(jnp.pad(y, 1)) ** 2))
+
+    with jax.enable_x64(False):
+        rope = Constraint(length, 1.3, 1.3)
+        result = minimize(lambda y: -spacing * y.sum(), np.zeros(200), constraints=rope)
+    segment = (angle - np.sin(2 * angle) / 2) / (2 * np.sin(angle)) ** 2
+    assert_allclose(-result.fun, segment, rtol=2e-3)
+    assert result.violation < 1e-3

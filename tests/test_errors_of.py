@@ -56,8 +56,10 @@ def test_dummies_that_sum_to_the_intercept_against_statsmodels(dtype):
     assert lines["levels[1]"] == ["undetermined"] and lines["slope"][0] == "±"
 
 
+# JAX may give a NumPy array the dtype that it had in an earlier trace, so these convert theirs.
 def decay(p):
-    return jnp.sum(((p[0] * jnp.exp(-p[1] * TIMES) - COUNTS) / p[2]) ** 2 / 2 + jnp.log(p[2]))
+    times, counts = TIMES.astype(p.dtype), COUNTS.astype(p.dtype)
+    return jnp.sum(((p[0] * jnp.exp(-p[1] * times) - counts) / p[2]) ** 2 / 2 + jnp.log(p[2]))
 
 
 @thorough
@@ -85,18 +87,18 @@ def two_products(p):
 
 def separated(p):
     flag = (SLOPE > 1) & (OUTCOMES > 1)
-    logits = p[0] * flag + p[1] + p[2] * GROUPS
+    logits = p[0] * flag + p[1] + p[2] * GROUPS.astype(p.dtype)
     return jnp.sum(jnp.logaddexp(0, logits) - (OUTCOMES > 1) * logits)
 
 
 def softmax(p):
-    logits = jax.nn.log_softmax(p[:3] + p[3] * SLOPE[:, None] * np.arange(3))
-    return -jnp.sum(logits[np.arange(120), GROUPS])
+    logits = jax.nn.log_softmax(p[:3] + p[3] * SLOPE.astype(p.dtype)[:, None] * np.arange(3))
+    return -jnp.sum(logits[np.arange(120), GROUPS.astype(np.int32)])
 
 
 def vanishing_variance(p):
     variance = 4 + jnp.exp(p[0])
-    return jnp.sum((SLOPE - p[1]) ** 2 / variance + jnp.log(variance)) / 2
+    return jnp.sum((SLOPE.astype(p.dtype) - p[1]) ** 2 / variance + jnp.log(variance)) / 2
 
 
 @thorough

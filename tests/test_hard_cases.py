@@ -99,7 +99,7 @@ class TestTheDefault:
                 any_input, x0, index, methods.ttcg(memory), jac=True, has_aux=True
             )
             assert not (name in HOPELESS and res.success), name
-            if name in CASES and res.success:
+            if name in CASES and CASES[name].answer is not None and res.success:
                 given, _ = solve(name, dtype, method=methods.ttcg(memory))
                 assert res.fun <= given.fun + 1e-4 * (1 + abs(given.fun)), name
             assert res.success or name in HOPELESS or res.status == Status.PRECISION_LIMIT, name

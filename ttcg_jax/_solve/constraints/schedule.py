@@ -94,9 +94,10 @@ class Schedule(NamedTuple):
         return share * jnp.sum(penalty.weighted(steps) * steps) / 2
 
 
-def slope_allowed(first_slope: Array, scales: Scales) -> Array:
-    """Likewise."""
-    return _FLAT * jnp.minimum(first_slope, where(scales.energy > 0, scales.energy, np.inf))
+def slope_allowed(now: Schedule, first_slope: Array, scales: Scales, eps: float) -> Array:
+    """Likewise. Loose rounds leave the multipliers rough, which no strength makes up for."""
+    of_f = _FLAT * scales.energy / jnp.sqrt(jnp.maximum(now.growth, 1))
+    return jnp.minimum(_FLAT * first_slope, jnp.maximum(of_f, slope_aimed_at(now, scales, eps)))
 
 
 def slope_aimed_at(now: Schedule, scales: Scales, eps: float) -> Array:
@@ -127,6 +128,7 @@ class Outcome(NamedTuple):
     values: Array
     slope: Array  # the largest of the Lagrangian's, times a typical move
     is_undone: Array
+    excursion: Array  # the rows' distance from their limits, in the round's own scales
 
 
 class Decision(NamedTuple):
@@ -138,7 +140,7 @@ class Decision(NamedTuple):
 
 def decide(now: Schedule, outcome: Outcome, scales: Scales, size: Array, eps: float) -> Decision:
     """After a round, for `size` unknowns."""
-    status, penalty, values, slope, is_undone = outcome
+    status, penalty, values, slope, is_undone, excursion = outcome
     is_solved = now.has_begun & (status != PAUSED) & ~is_undone
     steps = penalty.steps(values)
     share_left = distance(steps, scales) / distance(now.last_steps, scales)
@@ -151,13 +153,13 @@ def decide(now: Schedule, outcome: Outcome, scales: Scales, size: Array, eps: fl
     is_met = penalty.is_met(values, tolerances(scales, is_lenient, eps))
     stuck = where(is_solved, where(leaves(_STUCK) & ~is_met, now.stuck + 1, 0), now.stuck)
     # The first stuck round may only have ended too soon.
-    rises = (leaves(_SLOW) & ~is_met & (stuck != 1)) | is_undone
+    rises = (leaves(_SLOW) & ~is_close & (stuck != 1)) | is_undone
     is_believed = is_solved & (~(rises & leaves(_UNSOUND)) | is_close | (stuck >= _SUSPICIOUS))
     patience = jnp.clip(_PATIENCE_GROWTH * now.patience, _FIRST_PATIENCE, 2**28)
     reach = distance(penalty.violations(values), scales) + jnp.sqrt(size + len(values))
     following = Schedule(
         multipliers=where(is_believed, penalty.estimates(values), now.multipliers),
-        strength=_strength(now, penalty, scales, rises, eps),
+        strength=_strength(now, penalty, scales, rises, excursion > now.farthest / _FAR, eps),
         last_steps=where(is_solved, steps, now.last_steps),
         is_lenient=is_lenient,
         stuck=stuck,
@@ -168,6 +170,12 @@ def decide(now: Schedule, outcome: Outcome, scales: Scales, size: Array, eps: fl
             otherwise=patience,
         ),
         farthest=where(is_undone, now.farthest, _FAR * reach),
+    )
+
+    # Multipliers that the weights cannot hold near the limits would make every round run off.
+    is_overpowered = distance(now.multipliers / following.weights(scales), scales) > now.farthest
+    following = following._replace(
+        multipliers=where(is_undone & is_overpowered, 0 * now.multipliers, following.multipliers)
     )
 
     is_stranded = is_solved & ~is_met & (((slope == 0) & (now.stuck == 0)) | (stuck == _SUSPICIOUS))
@@ -182,10 +190,14 @@ def _strongest(eps: float) -> float:
     return min(_SHARE_OF_PRECISION / eps, _STRONGEST)
 
 
-def _strength(now: Schedule, penalty: Penalty, scales: Scales, rises: Array, eps: float) -> Array:
+def _strength(
+    now: Schedule, penalty: Penalty, scales: Scales, rises: Array, has_strayed: Array, eps: float
+) -> Array:
     # Where the scales' weights have risen, the strength gives back what it made up for.
     level = jnp.exp(jnp.mean(jnp.log(penalty.weights / scales.weights)))
     strength = where(level < 0.99 * now.strength, level, now.strength)
+    # Weights that fell as x strayed would let it stray further, from one scale to the next.
+    strength = where(has_strayed, jnp.fmin(level, _strongest(eps)), strength)
     strength = jnp.fmax(strength, _FIRST_STRENGTH)
     return where(rises, jnp.minimum(_GROWTH * strength, _strongest(eps)), strength)
 
@@ -199,7 +211,7 @@ def _verdict(
     size: Array,
     eps: float,
 ) -> Array:
-    status, penalty, values, slope, _ = outcome
+    status, penalty, values, slope, *_ = outcome
     # Multipliers that dwarf f's slope, and yet balance, show that no move lessens the violation.
     pull = jnp.max(jnp.abs(penalty.estimates(values)) * scales.sizes)
     is_hopeless = pull > jnp.sqrt(_strongest(eps) * size) * scales.energy

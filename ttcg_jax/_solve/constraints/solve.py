@@ -150,7 +150,8 @@ class Constrained(Watched):
         is_curable = jnp.isfinite(parts.fun + g.sum() + jnp.sum(parts.values))
         is_final = jnp.any(status == np.array(_FINAL, np.int32))
         is_final |= is_not_finite & ~now.has_begun & ~is_curable
-        is_undone = schedule.distance(penalty.steps(parts.values), old) > now.farthest
+        excursion = schedule.distance(penalty.steps(parts.values), old)
+        is_undone = excursion > now.farthest
         is_undone |= (status == schedule.RAN_OFF) | (is_not_finite & now.has_begun)
         is_undone |= status == int(Status.UNBOUNDED)  # a stronger penalty may give it a floor
 
@@ -160,7 +161,7 @@ class Constrained(Watched):
         are_stale = old.are_stale(best.x) & ~is_undone & ~is_final
         (found,) = once_if(are_stale, found_again, old)
         slope = steering.slope(solver, state, found)
-        outcome = schedule.Outcome(status, penalty, parts.values, slope, is_undone)
+        outcome = schedule.Outcome(status, penalty, parts.values, slope, is_undone, excursion)
         decided = schedule.decide(now, outcome, found, solver.size, stack.eps)
 
         def set_out(state: State, course: Course) -> tuple[State, Course]:

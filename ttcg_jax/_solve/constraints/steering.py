@@ -46,7 +46,7 @@ def steered(
     steps = penalty.steps(values)
     is_solved = (pace.steps > 0) & (gain_left <= plan.gain_allowed(penalty, steps))
     steepness = slope(solver, state, scales)
-    is_solved &= steepness <= schedule.slope_allowed(pace.first_slope, scales)
+    is_solved &= steepness <= schedule.slope_allowed(plan, pace.first_slope, scales, stack.eps)
 
     # Meeting a constraint takes smaller steps than any that still matter to f.
     is_steered = ~is_met & ~plan.is_thorough

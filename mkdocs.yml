@@ -11,19 +11,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true }
 
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [.]
-          options:
-            filters: ["!^_"]
-            heading_level: 3
-            members_order: source
-            separate_signature: true
-            show_root_heading: true
-            show_source: false
+hooks: [.ci/write_api.py]
 
 validation:
   omitted_files: warn

@@ -1,6 +1,7 @@
 """The code in the README and the manual runs, and the reference pages leave nothing out."""
 
 import re
+import runpy
 
 import pytest
 from fresh_python import ROOT, run_python
@@ -41,5 +42,7 @@ def test_page_lists_every_name(page, names):
     assert set(names) <= set(re.findall(r"`(\w+)[`(]", PAGES[page]))
 
 
-def test_api_reference_has_every_public_name():
-    assert set(re.findall(r"^::: ttcg_jax\.(\w+)$", PAGES["api"], re.M)) == set(ttcg_jax.__all__)
+def test_api_reference_is_current_and_has_every_public_name():
+    written = runpy.run_path(str(ROOT / ".ci" / "write_api.py"))["page"](is_whole=False)
+    assert PAGES["api"] == written, "Run: python .ci/write_api.py"
+    assert set(re.findall(r"^### (\w+)$", written, re.M)) == set(ttcg_jax.__all__)

@@ -8,6 +8,8 @@ from hard_cases import rosenbrock
 
 import ttcg_jax
 from ttcg_jax import Status, methods
+from ttcg_jax._core.reduction import reduce_together
+from ttcg_jax._core.vector import Vector
 
 RANDOM = np.random.default_rng(0)
 FEATURES = RANDOM.standard_normal((5000, 20)).astype(np.float32)
@@ -122,3 +124,20 @@ def test_a_missing_term_is_not_taken_for_rounding():
     # A success can only be where the gradient's own function has next to nothing left to gain.
     assert np.all(jax.vmap(rosenbrock)(results.x[results.success]) < 1e-3)
     assert np.mean(np.asarray(results.status) == Status.LINE_SEARCH_FAILED) > 0.6
+
+
+@pytest.mark.parametrize("size", [5, 64, 1203, 2**17 + 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_frequent_reduction_keeps_every_term_and_a_nan(size, dtype):
+    @jax.jit
+    def reduced(entries):
+        v = Vector((entries,))
+        return reduce_together({"sum": v * v}, {"most": abs(v)}, is_frequent=True)
+
+    entries = np.random.default_rng(0).normal(size=size).astype(dtype)
+    entries[-1] = -9
+    found = reduced(entries)
+    assert found["most"] == 9
+    np.testing.assert_allclose(found["sum"], np.sum(entries.astype(float) ** 2), rtol=1e-5)
+    entries[1] = np.nan
+    assert np.isnan(list(reduced(entries).values())).all()

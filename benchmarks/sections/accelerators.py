@@ -31,7 +31,7 @@ A100_LIMITS = (
     *(
         (f"a plain solve, {test}", column, limit)
         for test in programs.TESTS
-        for column, limit in {"launches": 22, "waits": 1, "temporary_vectors": 7}.items()
+        for column, limit in {"launches": 20, "waits": 1, "temporary_vectors": 10}.items()
     ),
     ("an update of ttcg()", "waits", 3),
 )

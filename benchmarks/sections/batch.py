@@ -29,7 +29,7 @@ BATCHES = {
     "ridge_path": (batches.ridge_path, 256),
 }
 QUICK_BATCHES, QUICK_MEMBERS = ("decay_fits", "ridge_path"), 16
-LEAST_SPEED_UP = 2
+LEAST_SPEED_UP = 2.5
 
 METHOD = (
     f"Every member runs to max|g| ≤ {GTOL:g}, which is checked afresh. The test problems start "

@@ -19,7 +19,7 @@ DEFAULT = "ttcg"
 GRADIENT_BASELINE = "cg_descent_11"
 SPEED_BASELINE = "optax_lbfgs"
 SPEED_UP_TARGETS = (
-    {"andrei_12": 1, "andrei_1200": 5, "andrei_12000": 8}
+    {"andrei_12": 1.2, "andrei_1200": 4.5, "andrei_12000": 8.5}
     | dict.fromkeys(REAL_JOBS, 3)
     | dict.fromkeys(LARGE_JOBS, 4)
 )

@@ -1,6 +1,7 @@
 """A sweep of φ₁ and φ₂, against its own cells under ``lax.map`` and ``vmap``."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,11 @@ from benchmarks.settings import Settings
 from benchmarks.solvers.schedules import SCHEDULES, scheduled
 from benchmarks.timing import in_turns
 
-PROBLEM, SWEEP = "ext_rosenbrock", "sweep"
+PROBLEM, SWEEP, JITTED = "ext_rosenbrock", "sweep", "sweep of a jitted fun"
 SIZES = (10, 100, 2000)
 SIDE, QUICK_SIDE = 16, 3
 PHI_RANGE = (0.1, 0.9)
-LEAST_SPEED_UP = 1.5
+LEAST_SPEED_UP, ROUNDS = 1.5, 20
 
 
 def _measure(n: int, side: int) -> Iterator[Row]:
@@ -29,14 +30,16 @@ def _measure(n: int, side: int) -> Iterator[Row]:
         method = ttcg_jax.methods.jameel_abdullah(phi1=phi[0], phi2=phi[1])
         return ttcg_jax.minimize(case.fun, x0, method=method, gtol=GTOL)
 
-    def sweep() -> ttcg_jax.Result:
+    def sweep(fun: Callable[..., jax.Array]) -> ttcg_jax.Result:
         grid = {"phi1": values, "phi2": values}
-        return ttcg_jax.sweep(case.fun, case.x0, grid=grid, gtol=GTOL).results
+        return ttcg_jax.sweep(fun, case.x0, grid=grid, gtol=GTOL).results
 
     cells = jnp.asarray([(phi1, phi2) for phi1 in values for phi2 in values])
-    calls = scheduled(cell, cells, case.x0) | {SWEEP: sweep}
-    jax.block_until_ready(sweep())  # it compiles in its first call
-    for schedule, (results, seconds) in in_turns(calls).items():
+    funs = {SWEEP: case.fun, JITTED: jax.jit(case.fun)}
+    plain = {name: functools.partial(sweep, fun) for name, fun in funs.items()}
+    jax.block_until_ready([call() for call in plain.values()])  # each compiles in its first call
+    calls = scheduled(cell, cells, case.x0) | plain
+    for schedule, (results, seconds) in in_turns(calls, rounds=ROUNDS).items():
         yield {
             "n": n,
             "schedule": schedule,

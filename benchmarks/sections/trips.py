@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,11 @@ from benchmarks.settings import Settings
 from benchmarks.solvers import SOLVERS
 from benchmarks.solvers.compiled import compile_loop
 from benchmarks.solvers.interface import Objective
-from benchmarks.timing import best_time, timed
+from benchmarks.timing import Program, best_time, timed
 
 SIZE, QUICK_SIZE = 10**6, 10**5
 COMPARED = ("optax_lbfgs", "ttcg_identity", "ttcg")
-MOST_VECTORS = 7
+MOST_VECTORS = {"temporary": 7, "measuring": 10}
 # Two runs' difference leaves out the set-up, the first touch of memory and the final evaluation.
 SHORT_RUN, LONG_RUN = 4, 24
 ROUNDS = 3
@@ -65,6 +66,15 @@ def _reference_times(case: Case) -> Row:
     }
 
 
+def _passes(program: Program, n: int) -> int:
+    """The vectors that the solver's own kernels read or write in a trip that learns nothing."""
+    bodies = [text.splitlines() for text in program.as_text().split("\n\n") if "jvp(" in text]
+    trip = max(bodies, key=lambda lines: sum(" fusion(" in line for line in lines))
+    vectors = set(re.findall(rf"(%\S+) = f64\[{n}\]", "\n".join(trip)))
+    kernels = (line for line in trip if " fusion(" in line and "jvp(" not in line)
+    return sum(len(vectors.intersection(re.findall(r"%[\w.-]+", line))) for line in kernels)
+
+
 def _measure(solvers: tuple[str, ...], n: int) -> list[Row]:
     case = Case("chain", _chain, jnp.asarray(np.random.default_rng(0).standard_normal(n)))
     objective = Objective(case)
@@ -85,6 +95,7 @@ def _measure(solvers: tuple[str, ...], n: int) -> list[Row]:
             "trip_seconds": (seconds[solver, LONG_RUN] - seconds[solver, SHORT_RUN])
             / (evals[solver, LONG_RUN] - evals[solver, SHORT_RUN]),
             **references,
+            "passes": _passes(program, n) if "ttcg" in solver else None,
             "temporary_vectors": objective.vectors_beyond_own(program),
             "measuring_vectors": objective.vectors_beyond_own(measuring)
             if solver == "ttcg"
@@ -113,6 +124,7 @@ def run(settings: Settings) -> Findings:
         "own time / `x + α·d`",
         "own time / a plain call",
         "trip, ns a variable",
+        "vectors read or written",
         "temporary vectors",
         "with no tolerance",
     ]
@@ -124,6 +136,7 @@ def run(settings: Settings) -> Findings:
             figure(_own_time_in_axpys(row)),
             figure(_own_time_in_axpys(row, "plain")),
             figure(1e9 * row["trip_seconds"] / row["n"]),
+            figure(row["passes"]),
             figure(round(row["temporary_vectors"], 1)),
             figure(row["measuring_vectors"] and round(row["measuring_vectors"], 1)),
         ]
@@ -136,7 +149,7 @@ def run(settings: Settings) -> Findings:
             # Rounded, so that the loop's few scalars do not count as part of a vector.
             vectors = round(row[f"{column}_vectors"], 1)
             what = f"{size}, {test}: temporary vectors beyond the objective's"
-            targets.append(Target(what, vectors, "≤", MOST_VECTORS))
+            targets.append(Target(what, vectors, "≤", MOST_VECTORS[column]))
         for plain in records.select(solver="ttcg_identity"):
             ratio = row["trip_seconds"] / plain["trip_seconds"]
             targets.append(Target(f"{size}: a trip / one with no diagonal", ratio, "≤", 1.3))

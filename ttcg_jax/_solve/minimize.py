@@ -79,7 +79,7 @@ def minimize(
     Args:
         fun: `fun(x, *args)` returns a real scalar.
         x0: The start: a pytree of real or complex arrays, or a model, whose leaves that are no
-            numbers ride along unchanged. Or an earlier `Result`, to continue that solve with the
+            numbers are left unchanged. Or an earlier `Result`, to continue that solve with the
             same method; the caps then count from where it stopped.
         args: A tuple of further arguments. Anything else is one argument. They mean what they
             would in `fun(x, *args)`, and new arrays of the same shapes compile nothing.
@@ -113,7 +113,7 @@ def minimize(
         hess_inv: Fill `Result.hess_inv` and `Result.stderr`, from the true Hessian at `Result.x`.
         manifold: One of `ttcg_jax.manifolds`, for each leaf of x0; or a pytree of them, in which a
             dict may leave out keys. `fun` is evaluated only there, and gradients are Riemannian.
-        errors_of: A real function of x. Fill `Result.errors`, by one linear solve for each output.
+        errors_of: A real function of x, for `Result.errors`. Each output takes one linear solve.
         constraints: A `Constraint`, or a list or dict of them; SciPy's forms will also do. They
             hold at a success, but not at every point on the way. The gradient tests then apply to
             the Lagrangian's gradient.

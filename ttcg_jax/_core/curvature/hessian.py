@@ -1,6 +1,6 @@
 """The whole Hessian, column by column: the measurement for few unknowns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import where
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
-from ttcg_jax._core.vector import Vector, flat, shaped
+from ttcg_jax._core.vector import Vector, flat, is_spread, shaped
 
 # Marquardt's, of the first metric. It keeps the first steps to the start's basin.
 _FIRST_DAMPING = 1.0
 # A variable that f does not feel may move by its reach for this share of the allowed gain.
 _FAINTEST = 1e-4
+# A TPU pads each matrix of a batch to whole tiles, which can take a hundred times its memory.
+_MATRICES_AT_ONCE = 256
 
 
 class Hessian(NamedTuple):
@@ -74,7 +76,7 @@ class Hessian(NamedTuple):
         if base.free is not None:
             is_free = flat(base.free)
             scaled = jnp.where(is_free[None] & is_free[:, None], scaled, is_own.astype(g.dtype))
-        values, vectors = jnp.linalg.eigh(scaled, symmetrize_input=False)
+        values, vectors = _eigh(scaled)
 
         axes = unit[:, None] * vectors
         slopes, sizes = jnp.sum(g[:, None] * axes, 0), jnp.abs(values) + base.error
@@ -95,3 +97,23 @@ class Hessian(NamedTuple):
             weakest=shaped(jnp.sum(axes * blend[None], 1), base.x).only(base.free),
             least=jnp.sum(values * blend * blend),
         )
+
+
+def _plain_eigh(matrices: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrices, symmetrize_input=False)
+    return values, vectors
+
+
+@jax.custom_batching.custom_vmap
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    return _plain_eigh(matrix)
+
+
+@_eigh.def_vmap
+def _eigh_of_each(count: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
+    def in_groups(matrices: Array) -> tuple[Array, Array]:
+        return lax.map(_plain_eigh, matrices, batch_size=_MATRICES_AT_ONCE)
+
+    if not isinstance(count, int) or count <= _MATRICES_AT_ONCE or is_spread(matrices):
+        return _plain_eigh(matrices), (True, True)
+    return lax.platform_dependent(matrices, tpu=in_groups, default=_plain_eigh), (True, True)

@@ -39,6 +39,11 @@ class Hessian(NamedTuple):
     def _at_once(self) -> int:
         return len(self.columns) - self._size + 1
 
+    @property
+    def _first_row(self) -> Array | int:
+        """Of the next block. Under `vmap`, a place that varies makes writing it a scatter."""
+        return 0 if self._at_once == self._size else self.count
+
     def wanted(self) -> Array:
         return jnp.minimum(self._size - self.count, self._at_once)
 
@@ -48,11 +53,11 @@ class Hessian(NamedTuple):
 
         if self._at_once == 1:
             return axis(self.count)
-        return jax.vmap(axis)(self.count + lax.iota(np.int32, self._at_once))
+        return jax.vmap(axis)(self._first_row + lax.iota(np.int32, self._at_once))
 
     def taken(self, base: BasePoint, product: Vector, count: Array) -> "Hessian":
         block = flat(product)[None] if self._at_once == 1 else jax.vmap(flat)(product)
-        columns = lax.dynamic_update_slice_in_dim(self.columns, block, self.count, 0)
+        columns = lax.dynamic_update_slice_in_dim(self.columns, block, self._first_row, 0)
         return Hessian(columns, self.count + count)
 
     def curvature(self, base: BasePoint) -> Curvature:
@@ -112,7 +117,14 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 @_eigh.def_vmap
 def _eigh_of_each(count: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
     def in_groups(matrices: Array) -> tuple[Array, Array]:
-        return lax.map(_plain_eigh, matrices, batch_size=_MATRICES_AT_ONCE)
+        def of_row(row: Array) -> tuple[Array, Array]:
+            values, vectors = _plain_eigh(row.reshape(matrices.shape[1:]))
+            return values, vectors.ravel()
+
+        # As rows, or the padded layout would spread to every matrix of the solve.
+        rows = lax.optimization_barrier(matrices.reshape(count, -1))
+        values, rows = lax.map(of_row, rows, batch_size=_MATRICES_AT_ONCE)
+        return values, lax.optimization_barrier(rows).reshape(matrices.shape)
 
     if not isinstance(count, int) or count <= _MATRICES_AT_ONCE or is_spread(matrices):
         return _plain_eigh(matrices), (True, True)

@@ -73,8 +73,8 @@ def strong_wolfe(
         c2: The constant of curvature; a smaller one asks for a more exact step.
         accelerate: Follow each search with Andrei's acceleration: evaluate the secant minimiser
             too, and go there unless it is worse.
-        max_step: The greatest length ‖αd‖ of a search's step. A step of that length needs only
-            sufficient decrease.
+        max_step: The greatest length ‖αd‖₂ of a search's step, in the units of x; with `x_scale`,
+            a preconditioner or memory, in that metric. Such a step needs only sufficient decrease.
     """
     return _wolfe("strong_wolfe", c1, c2, max_step, accelerate=accelerate)
 

@@ -1,4 +1,36 @@
-"""The members of each suite. A suite named after a paper keeps that paper's order."""
+"""The members of each suite. A suite named after a paper keeps that paper's order.
+
+The papers' ambiguous names follow, each with our reading and our confidence in it. † marks a
+reading from memory of the literature, with no written source to check it against.
+
+- Diagonal 6: diagonal6 (high). We use eˣ − (1 + x); the collection's 1 − x has no minimum. This
+  makes it raydan2 minus n, and Al-Bayati & Sharif's counts for the two are equal.
+- Full Hessian: full_hessian (high). FH3, by its place after Diagonal 8. FH1 and FH2 would not
+  finish in the reported 3 iterations.
+- GQ1: gq1 (high). The collection's Generalized Quartic, though it also appears as "quadratic".
+- PQ, Powell, Cubic†: perturbed_quadratic, ext_powell, ext_white_holst (high). Customary short
+  names.
+- DENSCHNA, DENSCHNC: denschna, denschnc (formula high, start low). CUTE's two-variable problems and
+  starts, repeated. Andrei's code may start from 8.
+- Wolfe†, OSP†: wolfe, osp (fairly high). OSP is taken as Oren and Spedicato's power function.
+- Shallow†, Strait†: shallow, strait (formula fairly high, start medium).
+- GQ2†, Extended BD2†: gq2, ext_bd2 (medium). From Andrei's code; the collection lacks them.
+- Generalized PSC1: gen_psc1 (medium). The collection's form, whose sine and cosine terms add to 1.
+  Jameel & Abdullah may have run ext_psc1: their counts are close to those of SINCOS.
+- ARGLINB: arglinb (medium). CUTE leaves the number of residuals open; we use 5†. It is a rank-one
+  quadratic for any number. The start is uncertain.
+- NOND†: nond (medium). Shanno's non-diagonal Rosenbrock. nondia is the other candidate.
+- Helical: helical (medium). Fletcher and Powell's valley in blocks of 3, so the paper's sizes are
+  rounded down.
+- Fred: ext_freudenstein_roth (formula medium, start low).
+- DIXMAANAB, DIXMAANAF: dixmaanb, dixmaanf (medium, low). The reported 6 iterations suit dixmaana to
+  dixmaand, but not dixmaanf.
+- Wood, Ex. Wood: wood, ext_wood (low for wood). One formula. The paper's two rows differ, so we
+  guess a second start.
+
+In Jameel & Abdullah's table, row 13 should be qf2, but its 14 iterations over four sizes look like
+ext_ep1, the next on their list. Rows and names may be shifted there.
+"""
 
 SUITES = {
     "jameel2019": """

@@ -13,8 +13,9 @@ import ttcg_jax
 from benchmarks.problems.constrained import Constrained
 from benchmarks.timing import compile_program
 
-# Ours has no tolerance to set. These make the peers about as accurate.
-SLSQP_OPTIONS = {"ftol": 1e-10, "maxiter": 3000}
+# Ours has no tolerance to set. These make the peers about as accurate. SLSQP's is absolute: its
+# default solves the most published problems, and the jobs' small values need the second.
+SLSQP_FTOL, SLSQP_FTOL_IN_JOBS = 1e-6, 1e-10
 IPOPT_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-7, "bound_relax_factor": 0.0, "max_iter": 3000}
 
 
@@ -59,7 +60,9 @@ def slsqp(problem: Constrained) -> Callable[[], Answer]:
             values, jacobian = _on_host(part, x0), _on_host(jax.jacrev(part), x0)
             limits = lower[chosen], upper[chosen]
             constraints.append(scipy.optimize.NonlinearConstraint(values, *limits, jac=jacobian))
-    given = {"jac": jac, "bounds": scipy.optimize.Bounds(*problem.bounds), "options": SLSQP_OPTIONS}
+    options = {"ftol": SLSQP_FTOL_IN_JOBS if problem.published is None else SLSQP_FTOL}
+    options["maxiter"] = 3000
+    given = {"jac": jac, "bounds": scipy.optimize.Bounds(*problem.bounds), "options": options}
 
     def solve() -> Answer:
         result = scipy.optimize.minimize(fun, x0, method="SLSQP", constraints=constraints, **given)

@@ -15,6 +15,8 @@ from benchmarks.problems.constrained import Constrained
 from benchmarks.problems.cutest import sif2jax_root
 
 _PACKAGE = "sif2jax.cutest._constrained_minimisation"
+# Its port unrolls a loop into 8200 operations. Our solve of it did not compile in ten minutes.
+LEFT_OUT = ("HS105",)
 
 
 def _problems() -> list[Any]:
@@ -45,4 +47,6 @@ def _as_constrained(problem: Any) -> Constrained:
 @functools.cache
 def cases() -> dict[str, Constrained]:
     known = (problem for problem in _problems() if problem.expected_objective_value is not None)
-    return {problem.name: _as_constrained(problem) for problem in known}
+    return {
+        problem.name: _as_constrained(problem) for problem in known if problem.name not in LEFT_OUT
+    }

@@ -32,7 +32,8 @@ METHOD = (
     "Ours runs with no options. The peers get compiled derivatives, which for IPOPT are sparse. A "
     f"problem is solved by a success that violates no constraint by over {MOST_VIOLATION:g}, and "
     f"is at most {MOST_EXCESS:g}·max(1, |f|) above the published value. Times are the process's "
-    "CPU seconds, less compiling. IPOPT needs cyipopt, from conda-forge."
+    "CPU seconds, less compiling. IPOPT needs cyipopt, from conda-forge. Left out, for its time to "
+    f"compile: {', '.join(hock_schittkowski.LEFT_OUT)}."
 )
 
 

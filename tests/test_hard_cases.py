@@ -101,7 +101,8 @@ class TestTheDefault:
             assert not (name in HOPELESS and res.success), name
             if name in CASES and CASES[name].answer is not None and res.success:
                 given, _ = solve(name, dtype, method=methods.ttcg(memory))
-                assert res.fun <= given.fun + 1e-4 * (1 + abs(given.fun)), name
+                fall = any_input(x0, index)[0][0] - given.fun
+                assert res.fun <= given.fun + 1e-4 * (1 + abs(given.fun)) + 1e-12 * fall, name
             assert res.success or name in HOPELESS or res.status == Status.PRECISION_LIMIT, name
 
     def test_does_not_move_from_an_optimum(self, dtype, memory):

@@ -18,6 +18,7 @@ from ttcg_jax._core.descent import stopping
 from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.state import BREAKDOWN, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.descent.stopping import LEEWAY
+from ttcg_jax._core.floats import from_range
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import Forecast, State
 from ttcg_jax._core.status import RUNNING, Status
@@ -33,6 +34,8 @@ _ALL_NOISE, _ROUNDINGS_OF_THE_FALL = 100, 1000
 _NOISY_ROUNDING = 32
 # A fall that dwarfs the start's value, with this share of its gradient left, has no end.
 _UNDIMINISHED = 1e-3
+# Nor has one that has used up this share of the dtype's exponents.
+_SHARE_OF_RANGE = 0.9
 # What a stalled round and an idle one count, and the most. Each step of a gainful round undoes one.
 _STALL, _IDLE, _MOST_FAILURES = 4, 2, 16
 # Curvatures, in the variables' own units. The first shift: a share of a rounding, and no less than.
@@ -134,6 +137,7 @@ def judge(
     is_stuck = (is_idle & had_its_chance) | (failures > _MOST_FAILURES)
 
     status = first_of(
+        (solver.measuring is not None and _has_overflowed(solver, state), Status.UNBOUNDED),
         (is_confirmed(solver, state), Status.CONVERGED),
         (found.is_least, found.status),
         (found.is_misled, Status.BAD_PRECONDITIONER),
@@ -211,10 +215,21 @@ def _forecast(before: Forecast, found: Findings, least: Array) -> Forecast:
     )
 
 
+def _has_run_away(solver: Solver, state: State) -> Array:
+    context = state.context
+    fall = (context.start_value - state.descent.scalars.best.value) * solver.eps
+    return fall > jnp.abs(context.start_value) + context.start_norm
+
+
+def _has_overflowed(solver: Solver, state: State) -> Array:
+    """At the end of the dtype's range no step gains, and no curvature can be measured."""
+    floor = from_range(solver.dtype, lambda _, most: -(most**_SHARE_OF_RANGE))
+    return _has_run_away(solver, state) & (state.descent.scalars.best.value < floor)
+
+
 def _why_stuck(solver: Solver, state: State, base: BasePoint, found: Findings) -> Array:
     now, context = state.descent.scalars, state.context
-    fall = (context.start_value - now.best.value) * solver.eps
-    has_run_away = fall > jnp.abs(context.start_value) + context.start_norm
+    has_run_away = _has_run_away(solver, state)
     resolution = abs(base.x * base.free_g).sum() * (solver.layout.eps / base.unit)
     hidden = LEEWAY * (goal(solver, state) + found.rounding + resolution) + now.progress.noise
     return first_of(

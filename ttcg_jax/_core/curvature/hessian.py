@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.control import where
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.vector import Vector, flat, is_spread, shaped
@@ -49,7 +50,8 @@ class Hessian(NamedTuple):
 
     def probe(self, base: BasePoint) -> Vector:
         def axis(index: Array) -> Vector:
-            return shaped((lax.iota(np.int32, self._size) == index).astype(base.x.dtype), base.x)
+            entries = (lax.iota(np.int32, self._size) == index).astype(base.x.dtype)
+            return manual_axes.varying(shaped(entries, base.x), manual_axes.axes_of(base.x))
 
         if self._at_once == 1:
             return axis(self.count)

@@ -1,9 +1,7 @@
 """What a result keeps so that its solve can go on."""
 
 import dataclasses
-import math
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,12 +11,10 @@ from jax import Array
 from ttcg_jax._core.descent.state import GOES_ON, SPENT
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
-from ttcg_jax._core.vector import Vector, is_spread
+from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.results import stored
 
 FORMAT_VERSION = 4
-# To copy more would cost more than to return it apart.
-_MOST_ENTRIES_JOINED = 1000
 _SHELVES = ("reals", "integers", "arrays")
 # The beginnings of the names that a result may lack, which start as in a new state. The first are
 # those of options that a continued solve may add: bounds, `x_scale`, or no tolerance.
@@ -50,7 +46,7 @@ _MAY_LACK[1] = (
 class Checkpoint:
     """A state less its best point, which the result holds.
 
-    Its scalars and small arrays are joined, since every array that a call returns costs time.
+    Its scalars are stacked, since every array that a call returns costs time.
     """
 
     reals: Array
@@ -58,8 +54,7 @@ class Checkpoint:
     arrays: list[Array]
     made_by: str = dataclasses.field(metadata={"static": True})
     version: int = dataclasses.field(metadata={"static": True})
-    # Format 1 lacks these. A name is "shelf:entry", and repeats for each block of a vector. That of
-    # an array among the reals goes on with its shape, as in "reals:metric_factor:3:3".
+    # Format 1 lacks these. A name is "shelf:entry", and repeats for each block of a vector.
     names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     verifies: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -86,33 +81,12 @@ def save(solver: Solver, state: State) -> Checkpoint:
     for name, entry in stored.named(_less_its_best(state)).items():
         for leaf in jax.tree.leaves(entry):
             shelf = "reals" if jnp.issubdtype(leaf.dtype, jnp.floating) else "integers"
-            if leaf.ndim or stored.is_vector(entry):
-                shelf = "reals" if leaf.dtype == solver.dtype and _is_small(leaf) else "arrays"
+            shelf = "arrays" if leaf.ndim or stored.is_vector(entry) else shelf
             shelves[shelf].append(leaf)
-            shape = leaf.shape if shelf == "reals" else ()
-            names.append(":".join(map(str, (shelf, name, *shape))))
-    reals = jnp.concatenate([leaf.ravel() for leaf in shelves["reals"]])
+            names.append(f"{shelf}:{name}")
     integers = jnp.stack([leaf.astype(jnp.int32) for leaf in shelves["integers"]])
     about = _describe(solver), FORMAT_VERSION, tuple(names), not solver.has_tolerance
-    return Checkpoint(reals, integers, shelves["arrays"], *about)
-
-
-def _is_small(leaf: Array) -> bool:
-    return isinstance(leaf.size, int) and leaf.size <= _MOST_ENTRIES_JOINED and not is_spread(leaf)
-
-
-def _by_name(checkpoint: Checkpoint, names: Sequence[str]) -> dict[str, list[Any]]:
-    """Each entry's blocks. One that a damaged shelf lacks is None."""
-    leaves: dict[str, list[Any]] = {}
-    taken = dict.fromkeys(_SHELVES, 0)
-    for shelf, name, *axes in (name.split(":") for name in names):
-        shape, first, entries = tuple(map(int, axes)), taken[shelf], getattr(checkpoint, shelf)
-        taken[shelf] += math.prod(shape)
-        leaf = None
-        if taken[shelf] <= len(entries):
-            leaf = entries[first : taken[shelf]].reshape(shape) if shape else entries[first]
-        leaves.setdefault(name, []).append(leaf)
-    return leaves
+    return Checkpoint(jnp.stack(shelves["reals"]), integers, shelves["arrays"], *about)
 
 
 def _names_in_format_1(solver: Solver, x: Vector) -> list[str]:
@@ -161,7 +135,11 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
     names = (
         checkpoint.names if checkpoint.version > 1 else _names_in_format_1(solver, fresh.descent.x)
     )
-    leaves, entries = stored.renamed(_by_name(checkpoint, names)), {}
+    shelves = {shelf: iter(getattr(checkpoint, shelf)) for shelf in _SHELVES}
+    leaves: dict[str, list[Any]] = {}
+    for shelf, _, name in (name.partition(":") for name in names):
+        leaves.setdefault(name, []).append(next(shelves[shelf], None))
+    leaves, entries = stored.renamed(leaves), {}
     wanted, may_lack = stored.named(_less_its_best(fresh)), _MAY_LACK[checkpoint.version]
     may_lack += () if solver.learns_diagonal else ("metric_weights",)
     stored.check_whole(leaves, [name for name in wanted if not name.startswith(may_lack)], "result")

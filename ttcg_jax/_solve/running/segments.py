@@ -177,7 +177,9 @@ class _Starter:
         traced = self._start.trace(data)
         shapes, _, segment = traced.out_info
         is_small = sum(math.prod(leaf.shape) for leaf in shapes) <= _MOST_ENTRIES_FUSED
+        # Neither random keys nor arrays on a mesh can be joined to the rest.
         is_small &= all(isinstance(leaf.dtype, np.dtype) for leaf in shapes)
+        is_small &= all(aval.sharding.mesh.empty for aval in traced.jaxpr.out_avals)
         # Each segment makes the start again, which must neither show nor cost much.
         if not is_small or traced.jaxpr.effects or segment.value.first_trips < _LEAST_TRIPS_FUSED:
             return None

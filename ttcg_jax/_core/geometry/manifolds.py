@@ -189,6 +189,9 @@ def _orthonormalised(x: Array, shift: float = 0) -> tuple[Array, Array]:
     """Q and R's diagonal, by Cholesky's factor. It needs only products over the long axis."""
     gram = _gram(x, x)
     identity = zeros_like(gram) + jnp.eye(x.shape[-1], dtype=x.dtype)[(None,) * (x.ndim - 2)]
-    lower = jnp.linalg.cholesky(gram + shift * identity)
+    cholesky: Any = jnp.linalg.cholesky
+    for _ in gram.shape[:-2]:  # older JAX's own batching fails on an explicit mesh
+        cholesky = jax.vmap(cholesky)
+    lower = cholesky(gram + shift * identity)
     inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     return _times(x, _adjoint(inverse)), jnp.real(jnp.diagonal(lower, axis1=-2, axis2=-1))

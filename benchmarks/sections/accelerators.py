@@ -30,8 +30,8 @@ COLUMNS = {
 A100_LIMITS = (
     *(
         (f"a plain solve, {test}", column, limit)
-        for test in programs.TESTS
-        for column, limit in {"launches": 20, "waits": 1, "temporary_vectors": 10}.items()
+        for test, vectors in zip(programs.TESTS, (7, 10), strict=True)
+        for column, limit in {"launches": 20, "waits": 1, "temporary_vectors": vectors}.items()
     ),
     ("an update of ttcg()", "waits", 3),
 )

@@ -81,15 +81,14 @@ def mesh_of_leaf(leaf: Any) -> Any:
 
 
 def solve_of(shared: Task, member: Members) -> Watched:
-    options, size = options_of(shared, member), member.size
+    objective, options, size = objective_of(shared, member), options_of(shared, member), member.size
     x0 = shared.x0 if member.x0 is None else member.x0
     if size is not None:
         x0 = jnp.where(live_entries(member), x0, 0)
         size = size * 2 if jnp.iscomplexobj(x0) else size
     if options.constraints is not None:
-        objective = objective_of(shared, member)
         return watched_solve(objective, x0, options, shared.bounds, shared.scale, shared.watching)
-    problem = prepare(objective_of(shared, member), x0, options, shared.bounds, shared.scale, size)
+    problem = prepare(objective, x0, options, shared.bounds, shared.scale, size)
     return Watched(problem, shared.watching)
 
 

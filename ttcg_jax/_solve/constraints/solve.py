@@ -148,7 +148,7 @@ class Constrained(Watched):
         # If only a row's slope is not finite, as a norm's is at zero, a nudge may cure it.
         is_not_finite = status == int(Status.NOT_FINITE_AT_START)
         is_curable = jnp.isfinite(parts.fun + g.sum() + jnp.sum(parts.values))
-        is_final = jnp.any(status == np.array(_FINAL, np.int32))
+        is_final = resume.is_among(status, _FINAL)
         is_final |= is_not_finite & ~now.has_begun & ~is_curable
         excursion = schedule.distance(penalty.steps(parts.values), old)
         is_undone = excursion > now.farthest

@@ -77,7 +77,7 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
     saved, goes_on = checkpoint.load(solver, earlier._state, fresh)
     now, norm = saved.descent.scalars, fresh.descent.scalars.best.norm
 
-    goes_on &= _is_among(fresh.status, _UNFINISHED) & ~has_failed(saved.status)
+    goes_on &= is_among(fresh.status, _UNFINISHED) & ~has_failed(saved.status)
     begun = select(goes_on, _warmed(solver, saved, fresh, earlier), fresh)
     goes_on &= _is_unchanged(solver, fresh, earlier)
     if solver.box is not None:
@@ -90,7 +90,7 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
             round_start=saved.round_start._replace(value=fresh.round_start.value)
         )
         saved = select(
-            _is_among(saved.status, _VERDICTS),
+            is_among(saved.status, _VERDICTS),
             judged.with_scalars(ending=jnp.int32(SETTLED)),
             saved,
         )
@@ -134,10 +134,10 @@ def _warmed(solver: Solver, saved: State, fresh: State, earlier: Any) -> State:
 
 
 def has_failed(status: Array) -> Array:
-    return _is_among(status, _FAILURES)
+    return is_among(status, _FAILURES)
 
 
-def _is_among(status: Array, codes: tuple[int, ...]) -> Array:
+def is_among(status: Array, codes: tuple[int, ...]) -> Array:
     return jnp.any(status == np.array(codes, np.int32))
 
 

@@ -67,6 +67,11 @@ def check_like(what: str, tree: Any, like: Any) -> None:
         ) from None
 
 
+def broadcasts(entry: Any, shape: tuple[int, ...]) -> bool:
+    pairs = zip(np.shape(entry)[::-1], shape[::-1], strict=False)
+    return np.ndim(entry) <= len(shape) and all(own in (1, wanted) for own, wanted in pairs)
+
+
 def device_of(inputs: Any = ()) -> Any:
     """Where a computation on `inputs` runs, as far as that shows: a tracer has no device."""
     for leaf in jax.tree.leaves(inputs):
@@ -99,10 +104,10 @@ def _host_memory() -> float:
     return min(limits, default=2**38)
 
 
-def check_fits(what: str, needed: Any, cure: str) -> None:
+def check_fits(what: str, needed: Any, cure: str, purpose: str = "") -> None:
     """Refuse at once what would take the device's whole memory. A symbolic size passes."""
     if isinstance(needed, int | float) and needed > (available := device_memory()):
         raise ValueError(
-            f"{what} would take {needed / 1e9:.3g} GB, and the device has {available / 1e9:.3g} "
-            f"GB. {cure}"
+            f"{what} would take {needed / 1e9:.3g} GB{purpose}, and the device has "
+            f"{available / 1e9:.3g} GB. {cure}"
         )

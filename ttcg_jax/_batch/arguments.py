@@ -9,18 +9,17 @@ import numpy as np
 
 from ttcg_jax import _checks
 from ttcg_jax._batch.grid import BYTES_A_CELL
-from ttcg_jax._batch.members import Members, Task
+from ttcg_jax._batch.members import Members
 from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._solve.arguments.objective import Given, as_array, check_objective
 from ttcg_jax._solve.arguments.options import check_options
-from ttcg_jax._solve.arguments.per_leaf import check_bounds, check_manifold, check_scale
 from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
 from ttcg_jax._solve.derivatives.errors import Wanted, check_wanted
 from ttcg_jax._solve.minimize import minimize
 from ttcg_jax._solve.results import history
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import segments
-from ttcg_jax._solve.running.watch import Watching
+from ttcg_jax._solve.task import Task, Watching
 
 _OPTIONS = [*inspect.signature(minimize).parameters][3:]
 
@@ -29,7 +28,6 @@ class Request(NamedTuple):
     """A batch, checked but not yet traced."""
 
     given: Given  # with None for the args that the members bring
-    frozen: FrozenLeaves
     shared: Task  # without its objective
     members: Members
     wanted: Wanted
@@ -87,21 +85,17 @@ def check_batch(
     if starts_name:
         one_start = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape[1:]), x0)
 
-    bounds = check_bounds(options.pop("bounds", None), one_start)
-    scale = check_scale(options.pop("x_scale", None), one_start)
-    manifolds = check_manifold(options.pop("manifold", None), one_start, bounds)
-    if manifolds and sizes is not None:
-        raise ValueError("Padded starts take no manifold. Solve each size in a call of its own.")
+    of_leaves = [options.pop(name, None) for name in ("bounds", "x_scale", "manifold")]
     wanted = check_wanted(options.pop("hess_inv", False), options.pop("errors_of", None), one_start)
-    constraints = options.pop("constraints", None)
-    if constraints is not None and sizes is not None:
-        raise ValueError("Padded starts take no constraints. Solve each size in a call of its own.")
-    rows = options.pop("history", False)
-    checked = check_options(**options, can_set_up=True)._replace(manifolds=manifolds)
+    constraints, rows = options.pop("constraints", None), options.pop("history", False)
+    checked = check_options(**options, can_set_up=True).with_leaves(one_start, *of_leaves)
+    if sizes is not None and (checked.manifolds or constraints is not None):
+        what = "manifold" if checked.manifolds else "constraints"
+        raise ValueError(f"Padded starts take no {what}. Solve each size in a call of its own.")
     watching = Watching(rows=history.count_rows(rows, checked))
-    shared = Task(None, None if starts_name else x0, checked, bounds, scale, watching)  # type: ignore[arg-type]
+    shared = Task(None, None if starts_name else x0, checked, watching)  # type: ignore[arg-type]
     members = Members(x0 if starts_name else None, own_args, own_frozen, sizes)
-    return Request(objective, frozen, shared, members, wanted, constraints)
+    return Request(objective._replace(frozen=frozen), shared, members, wanted, constraints)
 
 
 def check_fits(request: Request, count: Any, wishes: Wishes) -> None:

@@ -15,33 +15,23 @@ from jax import Array
 from ttcg_jax import _checks
 from ttcg_jax._batch import devices, schedule
 from ttcg_jax._batch.arguments import Request
-from ttcg_jax._batch.members import (
-    Members,
-    Task,
-    gathered,
-    live_entries,
-    objective_of,
-    options_of,
-    reshaped,
-    wanted_of,
-    with_padding,
-)
+from ttcg_jax._batch.members import Members, gathered, live_entries, reshaped, task_of, with_padding
 from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
+from ttcg_jax._solve import stages
 from ttcg_jax._solve.arguments.objective import Given
-from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
-from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
+from ttcg_jax._solve.compiling.capture import capture, missing_axes
 from ttcg_jax._solve.compiling.programs import Static, allowing_transfers, compile_once
 from ttcg_jax._solve.compiling.settings import allowing_nans
 from ttcg_jax._solve.compiling.tracing import tracers_in
-from ttcg_jax._solve.constraints import derivatives
-from ttcg_jax._solve.constraints.errors import errors_at
-from ttcg_jax._solve.constraints.stack import capture_constraints
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.diagnosis import debug_numbers, noting_rounding
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.choices import ALWAYS_FULL, check_full_fits, pairs_for
+from ttcg_jax._solve.task import Task
+
+_Shared = tuple[Task, errors.Wanted]
 
 # Hessians that are inverted at once, unless the user says.
 _ERRORS_AT_ONCE = 256
@@ -60,23 +50,22 @@ def solve_all(
         request.shared.x0 if starts is None else jax.tree.map(_row, starts),
         on_a_device,
     )
-    shared, members, x, wishes = _captured_for_its_mesh(request, wishes)
+    (_, shared, members, wanted, _), x, wishes = _captured_for_its_mesh(request, wishes)
     if shared.options.method._memory == "full":
-        layout = Layout.of(x)
-        is_cpu = schedule.is_on_a_cpu((shared, members))
+        layout, is_cpu = Layout.of(x), schedule.is_on_a_cpu((shared, members))
         width = schedule.choose(shared, members, math.prod(shape), wishes, is_cpu).width
         check_full_fits(layout.size, layout.dtype, width)
+    batch = (shared, wanted), members, cells
     with allowing_nans():
-        results = _solved(shared._replace(wanted=None), members, cells, shape, wishes)
-        results = noting_rounding(results, shared.objective)
-        if request.wanted:
-            arguments = shared, members, cells, results, Static(wishes)
-            results = errors.filled(results, errors.run_on(_errors, *arguments))
+        results = noting_rounding(_solved(shared, members, cells, shape, wishes), shared.objective)
+        if wanted:
+            fields = errors.run_on(_errors, *batch, results, Static(wishes))
+            results = dataclasses.replace(results, **fields)
     debug_numbers(results, functools.partial(_call_of, request))
 
-    if tracers_in((shared, members, cells)):
+    if tracers_in(batch):
         with allowing_transfers():
-            results = _for_each(_differentiable, shared, members, cells, results, wishes.mesh)
+            results = _for_each(_differentiable, *batch, results, wishes.mesh)
     return _with_frozen(results, request, shape)
 
 
@@ -91,54 +80,47 @@ def _row(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, sharding=sharding)
 
 
-def _join(own: tuple[Any, ...], args: tuple[Any, ...], frozen: FrozenLeaves) -> Any:
+def _join(given: Given, own: tuple[Any, ...]) -> Given:
     size, own_args, own_frozen = own
-    args = tuple(own_args.get(i, arg) for i, arg in enumerate(args))
-    frozen = frozen._replace(leaves=frozen.leaves | own_frozen)
-    return args if size is None else (size, *args), frozen
+    args = tuple(own_args.get(i, arg) for i, arg in enumerate(given.args))
+    frozen = given.frozen._replace(leaves=given.frozen.leaves | own_frozen)
+    return given._replace(args=args if size is None else (size, *args), frozen=frozen)
 
 
-def _call_of(request: Request, index: Array) -> tuple[Given, FrozenLeaves]:
+def _call_of(request: Request, index: Array) -> Given:
     """The objective of the solve with this flat index. The members are on the last axis."""
-    members = request.members
-    args, frozen = _join(
-        members.take(index % max(members.length, 1)).own, request.given.args, request.frozen
-    )
-    return request.given._replace(args=args), frozen
+    return _join(request.given, request.members.take(index % max(request.members.length, 1)).own)
 
 
-def _captured_for_its_mesh(request: Request, wishes: Wishes) -> tuple[Task, Members, Any, Wishes]:
+def _captured_for_its_mesh(request: Request, wishes: Wishes) -> tuple[Request, Any, Wishes]:
     """Also the wishes, less a mesh whose devices cannot each run the objective alone."""
     if wishes.mesh is not None:
-        given, frozen, shared = devices.shareable(request[:3])
+        given, shared = devices.shareable((request.given, request.shared))
         # JAX's refusal of a function that closes over an array on an explicit mesh.
         with contextlib.suppress(NotImplementedError), devices.as_one_device(wishes.mesh):
-            return *_captured(request._replace(given=given, frozen=frozen, shared=shared)), wishes
-    shared, members, x = _captured(request)
-    return shared, gathered(members), x, wishes._replace(mesh=None)
+            return *_captured(request._replace(given=given, shared=shared)), wishes
+    traced, x = _captured(request)
+    return traced._replace(members=gathered(traced.members)), x, wishes._replace(mesh=None)
 
 
-def _captured(request: Request) -> tuple[Task, Members, Any]:
-    """The task with the user's functions traced for one member; the members; and one's start."""
+def _captured(request: Request) -> tuple[Request, Any]:
+    """The request with the user's functions traced for one member; and that one's start."""
 
-    def traced_for(x0: Any, members: Members) -> Any:
+    def traced_for(x0: Any, members: Members) -> tuple[Given, Any, Any]:
         member = jax.tree.map(_row, members)
+        given = request.given._replace(own=(member.own,), join=_join)
         x = x0 if member.x0 is None else member.x0
-        return x, capture(request.given, x, request.frozen, member.own, join=_join)
+        return given, x, capture(given, x)
 
-    shared, members = request.shared, request.members
-    x, objective = traced_for(shared.x0, members)
-    if axes := missing_axes(x, objective, (shared.options, shared.bounds, members)):
-        x0, members = manual_axes.varying((shared.x0, members), axes)
-        shared, (x, objective) = shared._replace(x0=x0), traced_for(x0, members)
-    own = jax.tree.map(_row, members).own
-    options = capture_options(shared.options, x, request.given, request.frozen, own, join=_join)
-    constraints = capture_constraints(
-        request.constraints, request.given, x, request.frozen, own, join=_join
-    )
-    options = options._replace(constraints=constraints)
-    wanted = request.wanted.captured(x, request.given, request.frozen, own, join=_join)
-    return shared._replace(objective=objective, options=options, wanted=wanted), members, x
+    x0, members = request.shared.x0, request.members
+    given, x, objective = traced_for(x0, members)
+    if axes := missing_axes(x, objective, (request.shared.options, members)):
+        x0, members = manual_axes.varying((x0, members), axes)
+        given, x, objective = traced_for(x0, members)
+    shared = request.shared._replace(objective=objective, x0=x0)
+    shared = stages.with_options_traced(shared, given, x, request.constraints)
+    wanted = request.wanted.captured(given, x)
+    return request._replace(shared=shared, members=members, wanted=wanted), x
 
 
 def _solved(
@@ -182,28 +164,25 @@ def _merged(parts: list[Result], order: Any, axis: Static) -> Result:
 
 
 def _errors(
-    shared: Task, members: Members, cells: Members | None, results: Result, wishes: Static
+    shared: _Shared, members: Members, cells: Members | None, results: Result, wishes: Static
 ) -> Any:
-    def of_member(shared: Task, member: Members) -> Any:
-        live = True if member.size is None else live_entries(member)
-        objective, options = objective_of(shared, member), options_of(shared, member)
-        arguments = member.found, shared.bounds, shared.scale, wanted_of(shared, member), live
-        return errors_at(objective, options, *arguments)
+    def of_member(shared: _Shared, member: Members) -> Any:
+        (task, wanted), live = shared, True if member.size is None else live_entries(member)
+        return stages.errors_at(task_of(task, member), member.found, wanted.given(member.own), live)
 
     at_once = wishes.value.batch_size or _ERRORS_AT_ONCE
     return _for_each(of_member, shared, members, cells, results, wishes.value.mesh, at_once)
 
 
-def _differentiable(shared: Task, member: Members) -> Result:
-    inputs = tracers_in((shared, member._replace(found=None)))
-    problem = objective_of(shared, member), options_of(shared, member), shared.bounds
-    result = with_padding(member, derivatives.differentiable(member.found, *problem, inputs))
-    return errors.with_its_derivative(result, wanted_of(shared, member))
+def _differentiable(shared: _Shared, member: Members) -> Result:
+    (task, wanted), inputs = shared, tracers_in((shared, member._replace(found=None)))
+    result = stages.differentiable(task_of(task, member), member.found, inputs)
+    return errors.with_its_derivative(with_padding(member, result), wanted.given(member.own))
 
 
 def _for_each(
-    function: Callable[[Task, Members], Any],
-    shared: Task,
+    function: Callable[[_Shared, Members], Any],
+    shared: _Shared,
     members: Members,
     cells: Members | None,
     results: Result,
@@ -216,7 +195,7 @@ def _for_each(
         found=reshaped(results, (math.prod(shape),), len(shape))
     )
 
-    def each(shared: Task, share: Members) -> Any:
+    def each(shared: _Shared, share: Members) -> Any:
         one = functools.partial(function, shared)
         if share.length <= at_once:
             return jax.vmap(one)(share)
@@ -236,5 +215,6 @@ def _with_frozen(results: Result, request: Request, shape: tuple[int, ...]) -> R
             return leaf
         return jnp.broadcast_to(leaf, shape + leaf.shape[position in request.members.frozen :])
 
-    leaves = {i: spread(i, leaf) for i, leaf in request.frozen.leaves.items()}
-    return dataclasses.replace(results, x=request.frozen._replace(leaves=leaves).onto(results.x))
+    frozen = request.given.frozen
+    leaves = {i: spread(i, leaf) for i, leaf in frozen.leaves.items()}
+    return dataclasses.replace(results, x=frozen._replace(leaves=leaves).onto(results.x))

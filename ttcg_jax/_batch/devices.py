@@ -10,7 +10,8 @@ from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ttcg_jax import _checks
-from ttcg_jax._batch.members import Members, Task, mesh_of_leaf
+from ttcg_jax._batch.members import Members, mesh_of_leaf
+from ttcg_jax._solve.compiling.programs import partition
 
 
 def mesh_of(members: Any) -> Any:
@@ -61,7 +62,7 @@ def on_this_host(count: int, mesh: Any) -> int:
     return -(-count // mesh.size) * local
 
 
-def spread(solve: Callable[[Task, Members], Any], shared: Task, members: Members, mesh: Any) -> Any:
+def spread(solve: Callable[[Any, Members], Any], shared: Any, members: Members, mesh: Any) -> Any:
     """`solve(shared, members)`, with the rows split evenly among the devices of `mesh`, if any."""
     if mesh is None:
         return solve(shared, members)
@@ -76,19 +77,13 @@ def spread(solve: Callable[[Task, Members], Any], shared: Task, members: Members
         sharding = NamedSharding(mesh, PartitionSpec(*spec))
         return jax.sharding.reshard(tree, sharding) if explicit else tree
 
-    def first_rows(leaf: Array) -> Array:
-        return leaf[:count]
+    on_a_mesh, filled = partition(shared, _is_on_a_mesh)
 
-    leaves, treedef = jax.tree.flatten(shared)
-    on_a_mesh = {i: leaf for i, leaf in enumerate(leaves) if _is_on_a_mesh(leaf)}
-
-    def on_a_device(own: dict[int, Array], share: Members) -> Any:
-        return solve(
-            jax.tree.unflatten(treedef, [own.get(i, a) for i, a in enumerate(leaves)]), share
-        )
+    def on_a_device(own: list[Array], share: Members) -> Any:
+        return solve(filled(own), share)
 
     # The loop's carry starts alike on every device and then differs, which the check forbids.
     specs: Any = {"in_specs": (PartitionSpec(), by_rows), "out_specs": by_rows}
     sharded = jax.shard_map(on_a_device, mesh=mesh, check_vma=False, **specs)
     results = sharded(typed(on_a_mesh), typed(members, explicit))
-    return jax.tree.map(first_rows, typed(results)) if shortfall else results
+    return jax.tree.map(lambda leaf: leaf[:count], typed(results)) if shortfall else results

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttcg_jax._batch.members import Members, Task, solve_of, with_padding
+from ttcg_jax._batch.members import Members, task_of, with_padding
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.control import any_member, select, while_loop
 from ttcg_jax._core.rounds import Run
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.segments import Loop
+from ttcg_jax._solve.stages import solve_of
+from ttcg_jax._solve.task import Task
 
 # Between two refills. A measurement holds up every slot, so they wait for twice its products too.
 _TRIPS_A_TURN = 16
@@ -101,7 +103,7 @@ def _serve(
     shared: Task, member: Members, is_new: Any, slot: Run, most: Any
 ) -> tuple[Run, Result, Any]:
     """Run a member in its slot. Returns the slot, the result so far, and the trips left."""
-    solve = solve_of(shared, member)
+    solve = solve_of(task_of(shared, member))
     ended = solve.run(select(is_new, solve.begun(), slot)._replace(allowance=most))
     return (
         ended._replace(allowance=None),
@@ -119,7 +121,7 @@ def _blank(shared: Task, members: Members, width: int | None) -> tuple[Batch, fl
     problems = []
 
     def begin(member: Members) -> tuple[Run, Result]:
-        solve = solve_of(shared, member)
+        solve = solve_of(task_of(shared, member))
         problems.append((solve.problem.cost.seconds, solve.problem.solver.products_a_measurement))
         return solve.begun(), solve.result(solve.begun())
 

@@ -1,4 +1,4 @@
-"""What the solves of a batch share, what each has for itself, and how the two are joined."""
+"""What each solve of a batch has for itself, and how that joins the task that they share."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -12,25 +12,10 @@ from jax.tree_util import Partial
 from ttcg_jax import _checks
 from ttcg_jax._batch.grid import Place, with_numbers
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.objective import Objective, with_last
 from ttcg_jax._solve.compiling.settings import is_split
-from ttcg_jax._solve.constraints.solve import watched_solve
 from ttcg_jax._solve.results.result import Result
-from ttcg_jax._solve.running.problem import prepare
-from ttcg_jax._solve.running.watch import Watched, Watching
-
-
-class Task(NamedTuple):
-    """What the solves of a batch share."""
-
-    objective: Objective  # of x and of a member's `own`
-    x0: Any  # None if each member brings one
-    options: Options
-    bounds: LeafBounds | None
-    scale: list[Any] | None
-    watching: Watching
-    wanted: Any = None  # the errors; the solve itself is not told
+from ttcg_jax._solve.task import Task
 
 
 class Members(NamedTuple):
@@ -80,19 +65,17 @@ def mesh_of_leaf(leaf: Any) -> Any:
     return (jax.typeof(leaf) if _checks.is_traced(leaf) else leaf).sharding.mesh
 
 
-def solve_of(shared: Task, member: Members) -> Watched:
-    objective, options, size = objective_of(shared, member), options_of(shared, member), member.size
-    x0 = shared.x0 if member.x0 is None else member.x0
+def task_of(shared: Task, member: Members) -> Task:
+    """A member's, from the one whose functions also take a member's `own`."""
+    x0, size = shared.x0 if member.x0 is None else member.x0, member.size
     if size is not None:
         x0 = jnp.where(live_entries(member), x0, 0)
         size = size * 2 if jnp.iscomplexobj(x0) else size
-    if options.constraints is not None:
-        return watched_solve(objective, x0, options, shared.bounds, shared.scale, shared.watching)
-    problem = prepare(objective, x0, options, shared.bounds, shared.scale, size)
-    return Watched(problem, shared.watching)
+    objective, options = _objective_of(shared, member), _options_of(shared, member)
+    return shared._replace(objective=objective, x0=x0, options=options, size=size)
 
 
-def options_of(shared: Task, member: Members) -> Options:
+def _options_of(shared: Task, member: Members) -> Options:
     options = shared.options._replace(
         method=with_numbers(shared.options.method, member.numbers or {})
     )
@@ -107,12 +90,7 @@ def options_of(shared: Task, member: Members) -> Options:
     )
 
 
-def wanted_of(shared: Task, member: Members) -> Any:
-    function = shared.wanted.function and Partial(with_last, shared.wanted.function, member.own)
-    return dataclasses.replace(shared.wanted, function=function)
-
-
-def objective_of(shared: Task, member: Members) -> Objective:
+def _objective_of(shared: Task, member: Members) -> Objective:
     """The solver sees zeros in any padding, whatever the user's code does."""
     function, has_gradient, product = objective = shared.objective.given(member.own)
     if member.size is None:

@@ -16,6 +16,7 @@ from jax.experimental import multihost_utils
 from ttcg_jax import _checks, _plots
 from ttcg_jax._core.method.search import static
 from ttcg_jax._core.status import Status
+from ttcg_jax._solve.compiling.programs import partition
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.results.serialization import serializable
 
@@ -55,12 +56,8 @@ class BatchResult:
     @property
     def best(self) -> Result:
         """The result of member `best_index`, which need not be a success."""
-        leaves, treedef = jax.tree.flatten(self.results)
-        arrays = {
-            i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray)
-        }
-        rows = _row(arrays, self.best_index)
-        return jax.tree.unflatten(treedef, [rows.get(i, leaf) for i, leaf in enumerate(leaves)])
+        arrays, filled = partition(self.results, lambda leaf: isinstance(leaf, Array | np.ndarray))
+        return filled(_row(arrays, self.best_index))
 
     def to_pandas(self) -> pandas.DataFrame:
         """A row for each: member, n (with sizes), success, status, nit, nfev, fun, grad_norm."""

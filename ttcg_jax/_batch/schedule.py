@@ -11,7 +11,7 @@ from jax import Array
 
 from ttcg_jax import _checks, _threads
 from ttcg_jax._batch import devices, loops
-from ttcg_jax._batch.members import Members, Task, reshaped
+from ttcg_jax._batch.members import Members, reshaped
 from ttcg_jax._batch.progress import Tally, reporting
 from ttcg_jax._core.vector import is_spread
 from ttcg_jax._solve.compiling.effects import (
@@ -24,6 +24,7 @@ from ttcg_jax._solve.compiling.tracing import is_transformed
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import segments
 from ttcg_jax._solve.running.cost import Cost, cost_of
+from ttcg_jax._solve.task import Task
 
 # On a CPU, `vmap` pays where it makes matrix products of so many multiply-adds on shared data.
 _LEAST_SHARED_PRODUCTS = 2e4

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttcg_jax._core.method.rule import Products, Terms
+from ttcg_jax._core.method.rule import Products, Terms, all_products
 from ttcg_jax._solve.arguments.options import Options
 
 
@@ -40,7 +40,7 @@ def _can_merge(options: Options, dtype: Any) -> bool:
     if options.method._keeps or options.method._secant:
         return False
     scalar: Any = jax.ShapeDtypeStruct((), dtype)
-    products = Products(**{field.name: scalar for field in dataclasses.fields(Products)})
+    products = all_products(scalar)
     try:
         return jax.eval_shape(functools.partial(_coefficients, options), products).ndim == 1
     except Exception:

@@ -21,7 +21,6 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.status import Status
 from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.capture import capture
 from ttcg_jax._solve.compiling.effects import has_effects
 from ttcg_jax._solve.compiling.objective import Objective
@@ -149,7 +148,7 @@ class Program:
 
     def _solve(self, options: Options, x0: Array, index: Array, n: Array) -> tuple[Array, ...]:
         objective = Objective(lambda x: self._evaluate(x, index, n), True)
-        solver, oracle, state, _ = prepare(objective, x0, options, size=n)
+        solver, oracle, state, *_ = prepare(objective, x0, options, size=n)
         return _fields(conclude(solver, rounds.run(solver, oracle, rounds.Run(state)).state))
 
     def _sweep(self, options: Options, axes: Static, x0: Array, index: Array, n: Array) -> Any:
@@ -201,9 +200,6 @@ def _outcomes(fields: tuple[Array, ...], seconds: float) -> list[Outcome]:
 
 
 def _value_and_gradient(problem: Problem, padded: bool, x: Array, n: Array) -> Any:
-    layout, given = (
-        Layout.of(x),
-        Given(problem.fun, (n,) if padded else (), has_aux=False, jac=False),
-    )
-    value, gradient, _ = capture(given, x, FrozenLeaves({})).evaluate(layout, layout.pack(x))
+    layout, given = Layout.of(x), Given(problem.fun, (n,) if padded else ())
+    value, gradient, _ = capture(given, x).evaluate(layout, layout.pack(x))
     return (value, None), layout.unpack(gradient)

@@ -114,6 +114,10 @@ class Layout:
 
         return Vector(tuple(map(block, self.groups)))
 
+    def blur(self, x: Vector) -> Vector:
+        """What rounding to floats may move each variable by, as far as it raises f."""
+        return abs(x) * (self.eps / 8**0.5)
+
     def moduli(self, vector: Vector) -> Vector:
         """|v|; both parts of a complex entry get its modulus."""
         moduli = (

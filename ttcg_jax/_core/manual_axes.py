@@ -6,6 +6,7 @@ Each device then has a problem of its own, and all that a loop carries must be t
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 T = TypeVar("T")
@@ -32,3 +33,9 @@ def varying(tree: T, axes: Axes) -> T:
 def alike(tree: T) -> T:
     """The tree, with every leaf varying as any leaf does."""
     return varying(tree, axes_of(tree)) if are_in_use() else tree
+
+
+def example(shape: tuple[int, ...], dtype: Any, like: Any) -> Any:
+    """An argument to trace for, which varies as the tree `like` does."""
+    blank: Any = jnp.zeros if are_in_use() else jax.ShapeDtypeStruct
+    return varying(blank(shape, dtype), axes_of(like))

@@ -15,7 +15,7 @@ from ttcg_jax._core.descent import start, stopping, trust
 from ttcg_jax._core.descent.reading import geometry_of
 from ttcg_jax._core.descent.state import BREAKDOWN, NEVER, SETTLED, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.floats import unit_for
-from ttcg_jax._core.metrics import Dense, renewed
+from ttcg_jax._core.metrics import diverted, renewed
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
@@ -39,7 +39,7 @@ def is_measured(solver: Solver, state: State) -> Any:
 
 def _products_wanted(solver: Solver, state: State) -> Array:
     is_measuring = state.is_between_descents & is_measured(solver, state)
-    return where(is_measuring, state.measuring.wanted(), 0)
+    return where(is_measuring, state.whole_measurement.wanted(), 0)
 
 
 def products_due(solver: Solver, state: State) -> Array:
@@ -80,7 +80,7 @@ def base_point_of(solver: Solver, state: State) -> BasePoint:
     x, scale = descent.best.x, now.heading.secant_step
     weights = descent.metric.diagonal(solver, x) * where(scale > 0, scale, now.bracket.step)
     has_weights = (scale > 0) & (unit == state.context.unit)
-    if isinstance(found := state.measurement and state.measuring, Krylov):
+    if isinstance(found := state.measurement and state.whole_measurement, Krylov):
         weights = select(found.stage.probes > 0, found.weights, weights)
         has_weights |= found.has_units
     forecast = verdict.standing_forecast(solver, state)
@@ -98,74 +98,56 @@ def base_point_of(solver: Solver, state: State) -> BasePoint:
         shift=forecast.shift,
         futile_gain=forecast.futile_gain * unit,
         precondition=solver.set_up(state.context.preconditioner).precondition,
-        spacing=solver.layout.eps,
-        least_move=solver.measuring and solver.measuring.least_move,
-        eps=max(solver.eps, solver.measuring.noise if solver.measuring else 0),
+        blur=solver.blur,
+        eps=solver.gradient_eps,
         is_exact=solver.measuring is not None and solver.measuring.is_exact,
     )
 
 
 def next_round(solver: Solver, state: State) -> State:
     """Give the verdict on a descent that has ended, and set out on the next."""
-    (descent, context, round_start, _), now = state, state.descent.scalars
+    descent, context, now = state.descent, state.context, state.descent.scalars
     measured, base = is_measured(solver, state), base_point_of(solver, state)
-    is_first = now.ending == UNBEGUN
+    is_first, first_step = now.ending == UNBEGUN, None
     found = solver.measuring and _curvature(solver, state, base, measured)
-    judged = verdict.judge(solver, state, base, found, measured)
+    status, round_start = verdict.judge(solver, state, base, found, measured)
+    if found is not None:
+        first = select(round_start.escapes, escape(base, found), (base.g, found.newton))
+        first_step = start.FirstStep(measured, *first)
+    if found is not None and context.span is not None and found.own is not None:
+        span = (found.weights * where(measured, -base.g.dot(found.newton), 0)).map(jnp.sqrt)
+        span = select(is_first, span.map(jnp.fmax, base.reach), context.span)
+        diagonal = select(is_first, found.own / base.unit, round_start.first_diagonal)
+        context = context._replace(span=span)
+        round_start = round_start._replace(first_diagonal=diagonal)
+    context = context._replace(
+        unit=base.unit,
+        budget=_budget(solver, now.nit, round_start.escapes),
+        most_growth=where(measured & ~is_first, 1.0, solver.scalar(start.MOST_GROWTH)),
+        start_value=where(is_first, now.best.value, context.start_value),
+        start_norm=where(is_first, now.best.norm, context.start_norm),
+        preconditioner=solver.setup and solver.setup(base.x),
+    )
+    status = where(status == RUNNING, stopping.cap_reached(solver, context, now), status)
 
     # After an interpolation that misled, all that was learned still holds.
     goes_on = (now.ending == BREAKDOWN) & base.has_weights & solver.interpolates
-    first_step, metric = (
-        None,
-        renewed(solver, descent.metric, base.weights, goes_on, found, measured),
+    metric = renewed(solver, descent.metric, base.weights, goes_on, found, measured)
+    descent = descent._replace(metric=metric).with_scalars(status=status)
+    descent = start.set_out(
+        solver, context, descent, where(goes_on, solver.scalar(1), 0), first_step
     )
     if found is not None:
-        first = select(judged.escapes, escape(base, found), (base.g, found.newton))
-        first_step = start.FirstStep(measured, *first)
-        if context.span is not None and found.own is not None:
-            span = (found.weights * where(measured, -base.g.dot(found.newton), 0)).map(jnp.sqrt)
-            seen = span.map(jnp.fmax, base.reach), found.own / base.unit
-            span, diagonal = select(is_first, seen, (context.span, round_start.first_diagonal))
-            context, round_start = (
-                context._replace(span=span),
-                round_start._replace(first_diagonal=diagonal),
-            )
-
-    context = context._replace(
-        unit=base.unit,
-        budget=_budget(solver, now.nit, judged.escapes),
-        most_growth=where(measured & ~is_first, 1.0, solver.scalar(start.MOST_GROWTH)),
-        start_value=where(is_first, now.best.value, state.context.start_value),
-        start_norm=where(is_first, now.best.norm, state.context.start_norm),
-    )
-    round_start = round_start._replace(
-        value=now.best.value,
-        norm=now.best.norm,
-        nit=now.nit,
-        was_measured=jnp.asarray(measured),
-        escapes=jnp.asarray(judged.escapes),
-        failures=judged.failures,
-        forecast=judged.forecast,
-    )
-    cap = stopping.cap_reached(solver, now.nit, solver.spent(now.nfev, context.nhev))
-    descent = descent.with_scalars(status=where(judged.status == RUNNING, cap, judged.status))
-    if solver.setup is not None:
-        context = context._replace(preconditioner=solver.setup(base.x))
-    descent = start.set_out(
-        solver.set_up(context.preconditioner), base.unit, descent, metric, first_step, goes_on
-    )
-    if isinstance(descent.metric, Dense) and found is not None and found.factor is None:
-        descent = descent._replace(metric=descent.metric.diverted(measured))
-    descent = trust.limited(solver, context, descent)
+        descent = descent._replace(metric=diverted(descent.metric, found, measured))
     return State(descent, context, round_start, state.measurement and state.measurement.cleared())
 
 
 def _curvature(solver: Solver, state: State, base: BasePoint, measured: Array) -> Curvature:
     assert solver.measuring is not None
     if solver.measuring.by != "hessian" or solver.measuring.at_start:
-        return state.measuring.curvature(base)
+        return state.whole_measurement.curvature(base)
     # An eigendecomposition is worth a branch.
-    read = jax.jit(lambda: state.measuring.curvature(base))
+    read = jax.jit(lambda: state.whole_measurement.curvature(base))
     return lax.cond(
         any_member(measured), read, lambda: jax.tree.map(jnp.zeros_like, read.eval_shape())
     )

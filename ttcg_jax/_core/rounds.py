@@ -1,4 +1,8 @@
-"""A solve, as rounds: descend, measure the curvature, and review."""
+"""A solve, as rounds: descend, measure the curvature, and review.
+
+`run` takes those steps in compiled loops. A caller that must call the objective itself takes the
+same steps one evaluation at a time, by `ask` and `tell`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,17 +10,19 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 
 from ttcg_jax._core import review
-from ttcg_jax._core.control import any_member, once_if, select_members, while_loop
+from ttcg_jax._core.control import any_member, once_if, rarely, select, select_members, while_loop
 from ttcg_jax._core.curvature import Measurement, products
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.products import Oracle
 from ttcg_jax._core.descent import trip
 from ttcg_jax._core.descent.state import Descent, Evaluation
+from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
+from ttcg_jax._core.vector import Vector
 
 # It sees the state after a trip, and returns it, perhaps stopped, with its own notes.
-Watch = Callable[[State, trip.Plan, Any], tuple[State, Any]]
+Watch = Callable[[State, Turn, Any], tuple[State, Any]]
 
 
 class Run(NamedTuple):
@@ -29,24 +35,18 @@ def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) 
     """Go on until the state has a status, or the allowance is spent."""
 
     def goes_on(descent: Descent, rest: Any, notes: Any, allowance: Any) -> Array:
-        return any_member(State(descent, *rest).is_active) & _is_left(allowance)
+        return any_member(State(descent, *rest).is_active) & is_left(allowance)
 
     def one_round(descent: Descent, rest: Any, notes: Any, allowance: Any) -> Any:
-        state, notes, left = descend(
+        state, notes, left = _descend(
             solver, oracle, Run(State(descent, *rest), notes, allowance), watch
         )
         if solver.measuring is not None:
             # Its own allowance, or the descents of a batch could starve its measurements.
             state, also_left = _measure(solver, oracle, state, allowance)
             left = None if left is None else left + also_left - allowance - 1
-        state = review.at_cap(solver, state)
-
-        def next_round(descent: Descent, rest: Any) -> Any:
-            state = review.next_round(solver, State(descent, *rest))
-            return state.descent, state[1:]
-
-        descent, rest = once_if(review.is_due(solver, state), next_round, state.descent, state[1:])
-        return descent, rest, notes, left
+        state = reviewed(solver, state, in_place=True)
+        return state.descent, state[1:], notes, left
 
     (descent, *rest), notes, allowance = begun
     carry = descent, tuple(rest), notes, allowance
@@ -54,60 +54,108 @@ def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) 
     return Run(State(descent, *rest), *others)
 
 
-def descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) -> Run:
+def ask(solver: Solver, state: State) -> Vector:
+    """The point that an active state needs evaluated: a trial, or the end of a difference."""
+    x = trip.trial_point(solver, state.descent)
+    if solver.measuring is None:
+        return x
+    base = review.base_point_of(solver, state)
+    nearby, _ = products.nearby(solver.measuring, base, state.whole_measurement.probe(base))
+    return select(state.descent.scalars.is_active, x, nearby)
+
+
+def tell(
+    solver: Solver, before: Run, at: Evaluation, value: Array, watch: Watch | None = None
+) -> Run:
+    """Take in the evaluation that was asked for."""
+    state, notes = _after_trial(solver, before.state, before.notes, at, value, watch)
+    if solver.measuring is not None:
+        told = Oracle(lambda _: (value, at.gradient, at.extra))
+        is_a_probe = before.state.is_between_descents
+        (state,) = once_if(is_a_probe, lambda state: (_after_probe(solver, told, state),), state)
+    return Run(reviewed(solver, state), notes)
+
+
+def reviewed(solver: Solver, state: State, *, in_place: bool = False) -> State:
+    """With the next round begun, if that is due. `in_place`, an accelerator waits for the host."""
+    state = review.at_cap(solver, state)
+    is_due = review.is_due(solver, state)
+    if not in_place:
+        return rarely(
+            is_due, lambda now: select(is_due, review.next_round(solver, now), now), state
+        )
+
+    def next_round(descent: Descent, rest: Any) -> Any:
+        state = review.next_round(solver, State(descent, *rest))
+        return state.descent, state[1:]
+
+    descent, rest = once_if(is_due, next_round, state.descent, state[1:])
+    return State(descent, *rest)
+
+
+def is_left(allowance: Any) -> Any:
+    return True if allowance is None else allowance > 0
+
+
+def _after_trial(
+    solver: Solver, state: State, notes: Any, at: Evaluation, value: Array, watch: Watch | None
+) -> tuple[State, Any]:
+    descent, turn = trip.advance(solver, state.context, state.descent, at, value)
+    state = state._replace(descent=descent)
+    return (state, notes) if watch is None else watch(state, turn, notes)
+
+
+def _after_probe(solver: Solver, oracle: Oracle, state: State) -> State:
+    assert solver.measuring is not None
+    base, count = review.base_point_of(solver, state), review.products_due(solver, state)
+    measurement, nfev = state.whole_measurement, state.descent.scalars.nfev
+    product = products.multiply(solver.measuring, oracle, base, measurement.probe(base))
+    counts = nfev + int(solver.measuring.is_call), state.context.nhev + count
+    return state.with_measurement(measurement.taken(base, product, count), *counts)
+
+
+def _descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) -> Run:
+    """Its loop carries only the descent."""
     state = begun.state
 
     def goes_on(descent: Descent, notes: Any, allowance: Any) -> Array:
-        return any_member(descent.scalars.is_active) & _is_left(allowance)
+        return any_member(descent.scalars.is_active) & is_left(allowance)
 
     def one_trip(descent: Descent, notes: Any, allowance: Any) -> Any:
-        after, plan = make_trip(solver, oracle, state._replace(descent=descent))
-        if watch is not None:
-            after, notes = watch(after, plan, notes)
+        x = trip.trial_point(solver, descent)
+        if isinstance(state.measurement, Krylov):  # a member of a batch may have lent it its x
+            x = select_members(descent.scalars.is_active, x, descent.best.x)
+        # Without barriers XLA would compute the point, and a cheap gradient, anew for each reader.
+        x = lax.optimization_barrier(x)
+        value, gradient, extra = oracle.evaluate(x)
+        at = Evaluation(x, lax.optimization_barrier(gradient), extra)
+        after, notes = _after_trial(
+            solver, state._replace(descent=descent), notes, at, value, watch
+        )
         return after.descent, notes, None if allowance is None else allowance - 1
 
     descent, *others = while_loop(goes_on, one_trip, state.descent, *begun[1:])
     return Run(state._replace(descent=descent), *others)
 
 
-def make_trip(solver: Solver, oracle: Oracle, state: State) -> tuple[State, trip.Plan]:
-    # Without the barriers XLA would compute the point, and a cheap gradient, anew for each reader.
-    x = trip.trial_point(solver, state.descent)
-    if isinstance(state.measurement, Krylov):  # a member of a batch may have lent it its iterate
-        x = select_members(state.descent.scalars.is_active, x, state.descent.best.x)
-    x = lax.optimization_barrier(x)
-    value, gradient, extra = oracle.evaluate(x)
-    trial = Evaluation(x, lax.optimization_barrier(gradient), extra)
-    descent, plan = trip.advance(solver, state.context, state.descent, trial, value)
-    return state._replace(descent=descent), plan
-
-
 def _measure(solver: Solver, oracle: Oracle, state: State, allowance: Any) -> tuple[State, Any]:
-    measuring = solver.measuring
-    assert measuring is not None
+    """Its loop carries only the measurement and the counts."""
+    assert solver.measuring is not None
+    columns = solver.measuring.columns
 
-    def now(measurement: Measurement, counts: tuple[Array, Array]) -> State:
-        return state.with_measuring(measurement, *counts)
+    def carried(state: State) -> tuple[Measurement, tuple[Array, Array]]:
+        return state.whole_measurement, (state.descent.scalars.nfev, state.context.nhev)
+
+    def is_due(measurement: Measurement, counts: Any) -> Array:
+        return review.products_due(solver, state.with_measurement(measurement, *counts)) > 0
 
     def goes_on(measurement: Measurement, counts: Any, allowance: Any) -> Array:
-        due = review.products_due(solver, now(measurement, counts))
-        return any_member(due > 0) & _is_left(allowance)
+        return any_member(is_due(measurement, counts)) & is_left(allowance)
 
     def one_probe(measurement: Measurement, counts: Any, allowance: Any) -> Any:
-        before = now(measurement, counts)
-        base, count = review.base_point_of(solver, before), review.products_due(solver, before)
-        product = products.multiply(measuring, oracle, base, measurement.probe(base))
-        after = (
-            measurement.taken(base, product, count),
-            (counts[0] + int(measuring.is_call), counts[1] + count),
-        )
-        after = select_members(count > 0, after, (measurement, counts))
-        return *after, None if allowance is None else allowance - measuring.columns
+        after = _after_probe(solver, oracle, state.with_measurement(measurement, *counts))
+        kept = select_members(is_due(measurement, counts), carried(after), (measurement, counts))
+        return *kept, None if allowance is None else allowance - columns
 
-    counts = state.descent.scalars.nfev, state.context.nhev
-    *after, left = while_loop(goes_on, one_probe, state.measuring, counts, allowance)
-    return now(*after), left
-
-
-def _is_left(allowance: Any) -> Any:
-    return True if allowance is None else allowance > 0
+    measurement, counts, left = while_loop(goes_on, one_probe, *carried(state), allowance)
+    return state.with_measurement(measurement, *counts), left

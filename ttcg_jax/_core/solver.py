@@ -51,8 +51,6 @@ class Measuring(NamedTuple):
     is_call: bool = False  # the objective can tell that a product ran, so `nfev` counts it
     columns: int = 1  # of the Hessian, taken at once
     period: int | None = None  # the iterations after which a descent gets a new metric
-    noise: float = 0.0  # the relative error of a gradient, if it is more than rounding
-    least_move: Vector | None = None  # the least move of each variable that its gradient resolves
     skips_start: Any = False  # the cap leaves no room to measure the start
 
 
@@ -100,6 +98,15 @@ class Solver:
         if self.measuring is None:
             return 0
         return self.layout.size if self.measuring.by == "hessian" else _FEW_PRODUCTS
+
+    @property
+    def gradient_eps(self) -> float:
+        """The relative error of a gradient."""
+        return self.eps
+
+    def blur(self, x: Vector) -> Vector:
+        """How far from a minimum each variable may have to stay."""
+        return self.layout.blur(x)
 
     def set_up(self, state: Any) -> "Solver":
         """With its preconditioner a function of v alone."""

@@ -62,12 +62,16 @@ class State(NamedTuple):
     def is_between_descents(self) -> Array:
         return (self.status == RUNNING) & ~self.descent.scalars.is_active
 
+    def with_counts(self, nit: Array, nfev: Array, nhev: Array) -> "State":
+        state = self.with_scalars(nit=nit, nfev=nfev)
+        return state._replace(context=self.context._replace(nhev=nhev))
+
     def with_scalars(self, **changes: Any) -> "State":
         return self._replace(descent=self.descent.with_scalars(**changes))
 
     @property
-    def measuring(self) -> Measurement:
-        """The whole measurement. A descent that has ended lends it its vectors."""
+    def whole_measurement(self) -> Measurement:
+        """A descent that has ended lends it its vectors."""
         kept, descent = self.measurement, self.descent
         if not isinstance(kept, Krylov):
             return kept
@@ -75,7 +79,7 @@ class State(NamedTuple):
         weights = kept.weights or descent.metric.weights  # type: ignore[attr-defined]
         return kept._replace(weights=weights, iteration=iteration)
 
-    def with_measuring(self, measurement: Measurement, nfev: Array, nhev: Array) -> "State":
+    def with_measurement(self, measurement: Measurement, nfev: Array, nhev: Array) -> "State":
         descent = self.descent.with_scalars(nfev=nfev)
         if isinstance(measurement, Krylov):
             _, p, r, d = measurement.iteration
@@ -100,18 +104,7 @@ def first_state(solver: Solver, x: Vector, extra: Any) -> State:
     unknown, no, zero = solver.scalar(np.inf), jnp.asarray(False), jnp.int32(0)
     unmeasured = x.zeros() if solver.measures_start else None
     descent = start.at_point(solver, x, extra)
-    return State(
-        descent,
-        start.first_context(solver, x),
-        RoundStart(
-            unknown,
-            unknown,
-            zero,
-            no,
-            no,
-            zero,
-            solver.measuring and Forecast.blank(solver.dtype),
-            unmeasured,
-        ),
-        solver.measuring and _less_what_it_borrows(new_measurement(solver, x), descent),
-    )
+    forecast = solver.measuring and Forecast.blank(solver.dtype)
+    round_start = RoundStart(unknown, unknown, zero, no, no, zero, forecast, unmeasured)
+    measurement = solver.measuring and _less_what_it_borrows(new_measurement(solver, x), descent)
+    return State(descent, start.first_context(solver, x), round_start, measurement)

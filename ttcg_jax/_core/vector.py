@@ -128,3 +128,8 @@ def at_random(like: Vector, seed: Array) -> Vector:
         return uniform + jnp.where(uniform < 0, -0.5, jnp.full_like(uniform, 0.5))
 
     return Vector(tuple(block(*pair) for pair in enumerate(like.blocks)))
+
+
+def times(left: Array, right: Array, **options: Any) -> Array:
+    """A product of matrices that no accelerator rounds."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST, **options)

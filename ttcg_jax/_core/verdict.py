@@ -20,7 +20,7 @@ from ttcg_jax._core.descent.state import BREAKDOWN, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.descent.stopping import LEEWAY
 from ttcg_jax._core.floats import from_range
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import Forecast, State
+from ttcg_jax._core.state import Forecast, RoundStart, State
 from ttcg_jax._core.status import RUNNING, Status
 
 # Shares of |f|: what a round from fresh curvature may fail to get, and the most noise to believe.
@@ -44,13 +44,6 @@ _SHARE_OF_A_ROUNDING, _LEAST_SHIFT = 0.1, 1e-13
 _STEEP, _CLEARLY_CONCAVE = 1e-3, 0.02
 # The first way down that a measurement meets is seldom the steepest.
 _SHIFT_GROWTH, _MOST_SHIFT = 16, 0.5
-
-
-class Verdict(NamedTuple):
-    status: Array
-    escapes: Any  # nothing is left to gain but along negative curvature
-    failures: Array
-    forecast: Forecast | None
 
 
 class Findings(NamedTuple):
@@ -117,7 +110,8 @@ def is_confirmed(solver: Solver, state: State) -> Any:
 
 def judge(
     solver: Solver, state: State, base: BasePoint, curvature: Curvature | None, is_measured: Any
-) -> Verdict:
+) -> tuple[Array, RoundStart]:
+    """The solve's status, and the start of the next round."""
     now, round_start, found, forecast = state.descent.scalars, state.round_start, Findings(), None
     if curvature is not None:
         found = _findings(solver, state, base, curvature, is_measured)
@@ -146,7 +140,15 @@ def judge(
         (found.is_near, found.status),
         otherwise=_why_stuck(solver, state, base, found),
     )
-    return Verdict(status, found.is_trapped, failures, forecast)
+    return status, round_start._replace(
+        value=now.best.value,
+        norm=now.best.norm,
+        nit=now.nit,
+        was_measured=jnp.asarray(is_measured),
+        escapes=jnp.asarray(found.is_trapped),
+        failures=failures,
+        forecast=forecast,
+    )
 
 
 def _findings(

@@ -1,56 +1,66 @@
-"""A warm start: going on with a changed objective, in the metric that the last one taught."""
+"""A warm start: going on with a changed objective, in the metric that the last one taught.
+
+A continued solve, optax's new data and each round of a constrained solve all come in this way.
+"""
 
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import select
-from ttcg_jax._core.descent import start as descents
-from ttcg_jax._core.descent import stopping, trust
+from ttcg_jax._core.control import first_of, select, where
+from ttcg_jax._core.descent import stopping
+from ttcg_jax._core.descent.start import best_gradient, set_out
 from ttcg_jax._core.descent.state import Best, Evaluation
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import State, first_state
+from ttcg_jax._core.state import State
+from ttcg_jax._core.status import RUNNING, Status
+
+# Of |f|. After more, the objective may be in other units, and its metric with it.
+_MODERATE_CHANGE = 0.5
 
 
-def start(solver: Solver, old: State, at: Evaluation, value: Array, keeps: Any) -> State:
-    """The state after the new objective's first evaluation, which it counts.
-
-    Unless it `keeps` the metric, it sets out as a new solve would. No verdict carries over.
-    """
-    before, cold = old.descent.scalars, first_state(solver, at.x, at.extra)
-    norm = solver.layout.moduli(solver.stationarity(at.x, at.gradient)).max()
-    is_finite = jnp.isfinite(value) & jnp.isfinite(at.gradient.sum())
-    nfev = before.nfev + 1
-    cap = stopping.cap_reached(solver, before.nit, solver.spent(nfev, old.context.nhev))
-    cold = cold._replace(
-        descent=cold.descent._replace(best=at), context=cold.context._replace(nhev=old.context.nhev)
-    ).with_scalars(
-        # Only a trip can tell whether a slope that is not finite lies on a bound.
-        origin=cold.descent.scalars.origin._replace(unevaluated=~is_finite),
-        best=select(is_finite, Best(value, norm), cold.descent.scalars.best),
-        status=cap,
-        nit=before.nit,
-        nfev=nfev,
-    )
-
-    # The goal of a verdict is a share of the whole fall, so that is carried over.
-    context = old.context._replace(
-        start_value=value + (old.context.start_value - before.best.value)
-    )
-    scale = before.heading.secant_step
-    descent = cold.descent._replace(is_inset=old.descent.is_inset)
-    solver = solver.set_up(context.preconditioner)
-    descent = descents.set_out(
-        solver, context.unit, descent, old.descent.metric, is_scaled=scale > 0
-    )
-    now = descent.scalars
+def cold_start(solver: Solver, first: State, at: Evaluation, value: Array) -> State:
+    """A first state after the evaluation of its point. A trip would take far longer to compile."""
+    descent, context = first.descent._replace(best=at), first.context
+    gradient = best_gradient(solver, descent)
+    norm = solver.layout.moduli(solver.stationarity(at.x, gradient)).max()
+    is_finite = jnp.isfinite(value + (gradient * 0).sum())
     descent = descent.with_scalars(
-        heading=now.heading._replace(secant_step=scale),
-        bracket=now.bracket._replace(step=now.bracket.step * scale),
+        best=Best(value, where(is_finite, norm, np.inf)), nfev=descent.scalars.nfev + 1
     )
+    cap = stopping.cap_reached(solver, context, descent.scalars)
+    passed = stopping.gradient_test_at_best(solver, descent, context.start_norm)
+    # Only a trip can tell whether a slope that is not finite lies on a bound.
+    is_owed = ~is_finite & jnp.isfinite(value) & (cap == RUNNING) & (solver.box is not None)
+    status = first_of(
+        (~is_finite & ~is_owed, Status.NOT_FINITE_AT_START),
+        (is_finite & (passed != RUNNING), passed),
+        otherwise=cap,
+    )
+    origin = descent.scalars.origin._replace(unevaluated=is_owed)
+    cold = first._replace(descent=descent.with_scalars(origin=origin, status=status))
+    return select(first.is_active, cold, first)
+
+
+def is_moderate(before: Array, after: Array) -> Array:
+    """Whether a change of the value at one point is small enough for the metric to hold."""
+    return jnp.abs(after - before) <= _MODERATE_CHANGE * jnp.abs(before)
+
+
+def warm_start(solver: Solver, old: State, cold: State, keeps: Any) -> State:
+    """`cold`; or if it `keeps` the old metric, a descent in that. No verdict carries over.
+
+    The counts then go on from the old ones, since the metric keeps time by them.
+    """
+    before, (value, norm) = old.descent.scalars, cold.descent.scalars.best
+    scale = before.heading.secant_step
+    context = old.context._replace(start_value=value, start_norm=norm)
+    descent = cold.descent._replace(metric=old.descent.metric, is_inset=old.descent.is_inset)
+    descent = descent.with_scalars(nit=before.nit, nfev=before.nfev + 1)
     round_start = cold.round_start._replace(
         value=value, norm=norm, nit=before.nit, first_diagonal=old.round_start.first_diagonal
     )
-    warm = State(trust.limited(solver, context, descent), context, round_start, cold.measurement)
-    return select(keeps & is_finite & (scale > 0) & (norm > 0), warm, cold)
+    warm = State(set_out(solver, context, descent, scale), context, round_start, cold.measurement)
+    return select(keeps & (scale > 0) & (norm > 0) & (norm < np.inf), warm, cold)

@@ -24,7 +24,7 @@ from ttcg_jax._core.vector import Vector
 from ttcg_jax._optax import formats, storage
 from ttcg_jax._optax.arguments import allowing_no_params, filled_in, tuned_method, unknowns_of
 from ttcg_jax._solve.arguments.options import Options, check_options
-from ttcg_jax._solve.compiling.capture import capture_options
+from ttcg_jax._solve.compiling.options import capture_options
 from ttcg_jax._solve.compiling.programs import compile_once
 from ttcg_jax._solve.results import stored
 from ttcg_jax._solve.running.problem import make_solver

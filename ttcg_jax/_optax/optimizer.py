@@ -21,7 +21,7 @@ from ttcg_jax._optax.state import TTCGState, first_state
 from ttcg_jax._optax.update import Setup, take_step
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
 from ttcg_jax._solve.arguments.per_leaf import check_manifold
-from ttcg_jax._solve.compiling.capture import capture_options
+from ttcg_jax._solve.compiling.options import capture_options
 from ttcg_jax._solve.compiling.programs import Static
 from ttcg_jax._solve.running.problem import make_solver
 
@@ -130,7 +130,7 @@ def _with_own_search(options: Options, manifold: Any) -> optax.GradientTransform
         _checks.check_like("grad", grad, params)
         is_untouched = jax.tree.all(jax.tree.map(operator.is_, updates, grad))
         setup = Setup(
-            capture_options(options._replace(manifolds=check_manifold(manifold, params)), params),
+            capture_options(options.with_leaves(params, manifold=manifold), params),
             Layout.of(params),
             Static(jnp.result_type(value, float)),
         )

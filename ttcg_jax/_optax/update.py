@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ttcg_jax._core import review
-from ttcg_jax._core.control import first_of, rarely, select, where
-from ttcg_jax._core.descent import trip
+from ttcg_jax._core import rounds, warm
+from ttcg_jax._core.control import select, where
 from ttcg_jax._core.descent.state import STALLED, Best, Evaluation
 from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State, first_state
@@ -242,10 +242,11 @@ def _begin(
 def _mend(
     setup: Setup, start: Start, search: Search, given: Evaluated, standing: Standing
 ) -> Search:
-    """Go on, shift the search to a point nearby, or else begin a fresh descent at this one."""
+    """Go on, shift the search to a point nearby, or else begin a new descent at this one."""
     solver, state, here = setup.solver, search.state, _at(start, given)
     descent, now, context = state.descent, state.descent.scalars, state.context
-    best = Best(given.value, solver.layout.moduli(here.gradient).max())
+    cold = warm.cold_start(solver, first_state(solver, start.x, here.extra), here, given.value)
+    best = cold.descent.scalars.best
     moved = descent._replace(
         x=descent.x + start.change,
         g=descent.g + (here.gradient - descent.best.gradient) * context.unit,
@@ -260,57 +261,54 @@ def _mend(
         context=context._replace(start_value=jnp.maximum(context.start_value, given.value)),
     )
 
-    is_finite = jnp.isfinite(best.value + (here.gradient * 0).sum())
-    blank = first_state(solver, start.x, here.extra)
-    fresh = review.next_round(
-        solver, blank._replace(descent=blank.descent._replace(best=here)).with_scalars(best=best)
-    )
-    ends = (~is_finite, Status.NOT_FINITE_AT_START), (best.norm == 0, Status.CONVERGED)
-    status = first_of(*ends, otherwise=fresh.status)
-    fresh = fresh.with_scalars(status=where(blank.status == RUNNING, status, blank.status))
+    is_sound = ~standing.foreign & (state.status == RUNNING)
+    has_new_data = is_sound & standing.same_point & warm.is_moderate(now.best.value, given.value)
+    begun = rounds.reviewed(solver, warm.warm_start(solver, state, cold, has_new_data))
 
+    shifts = is_sound & standing.near_point & (best.norm < jnp.inf)
     goes_on = standing.same_point & _matches(solver, state, given, start.free) & ~standing.foreign
-    shifts = standing.near_point & ~standing.foreign & (state.status == RUNNING) & is_finite
-    return search._replace(state=select(goes_on, state, select(shifts, shifted, fresh)))
+    return search._replace(state=select(goes_on, state, select(shifts, shifted, begun)))
 
 
 @compile_once
 def _ask(setup: Setup, start: Start, search: Search) -> tuple[Vector, Any]:
     # Round as `apply_updates` will, so that the user arrives at the very point that was evaluated.
-    x = start.x + (trip.trial_point(setup.solver, search.state.descent) - start.x).only(start.free)
+    x = start.x + (rounds.ask(setup.solver, search.state) - start.x).only(start.free)
     x = jax.lax.optimization_barrier(select(search.is_checking, search.state.descent.best.x, x))
     return x, setup.layout.unpack(x)
 
 
 @compile_once
 def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated) -> Search:
-    solver, state = setup.solver, search.state
-    new, was_running = jax.lax.optimization_barrier(new), state.status == RUNNING
+    solver, before = setup.solver, search.state.descent.scalars
+    new, was_running = jax.lax.optimization_barrier(new), before.status == RUNNING
     evaluations = search.evaluations + (was_running | search.is_checking).astype(jnp.int32)
-    descent, plan = trip.advance(
-        solver, state.context, state.descent, _at(start, new)._replace(x=x), new.value
-    )
-    state = _checked(solver, state._replace(descent=descent), search.is_checking, start, new)
-    turn, moved = plan.turn, search.moved | plan.is_best
-    has_failed, is_due = descent.scalars.ending == STALLED, state.is_between_descents
-    is_complete = turn.is_made & (turn.fraction < _MOST_LAG) & (moved | (evaluations >= _PATIENCE))
-    is_complete &= descent.scalars.is_searching
-    state = rarely(
-        is_due, lambda state: select(is_due, review.next_round(solver, state), state), state
-    )
 
-    status = where(is_complete, int(_PAUSED), state.status)
-    origin = state.descent.scalars.origin
-    origin = origin._replace(unevaluated=origin.unevaluated & (status == RUNNING))
-    step = solver.step_length(turn.step, state.context.unit)
-    return Search(
-        state.with_scalars(status=status, origin=origin),
-        evaluations,
-        failed=search.failed | has_failed,
-        moved=moved,
-        step=jnp.where(turn.is_made, step, search.step),
-        is_checking=was_running & ~is_complete & (status > int(Status.CONVERGED)),
+    def pause_if_complete(state: State, turn: Turn, _: None) -> tuple[State, Search]:
+        now = state.descent.scalars
+        is_best = (now.best.value != before.best.value) | (now.best.norm != before.best.norm)
+        moved = search.moved | (was_running & is_best)
+        is_complete = turn.is_made & (turn.fraction < _MOST_LAG) & now.is_searching
+        is_complete &= moved | (evaluations >= _PATIENCE)
+        step = solver.step_length(turn.step, state.context.unit)
+        state = _checked(solver, state, search.is_checking, start, new)
+        return state.with_scalars(
+            status=where(is_complete, int(_PAUSED), now.status)
+        ), search._replace(
+            evaluations=evaluations,
+            failed=search.failed | (now.ending == STALLED),
+            moved=moved,
+            step=jnp.where(turn.is_made, step, search.step),
+        )
+
+    at = _at(start, new)._replace(x=x)
+    state, after, _ = rounds.tell(
+        solver, rounds.Run(search.state), at, new.value, pause_if_complete
     )
+    status, origin = state.status, state.descent.scalars.origin
+    origin = origin._replace(unevaluated=origin.unevaluated & (status == RUNNING))
+    has_failed = was_running & (status > int(Status.CONVERGED)) & (status != int(_PAUSED))
+    return after._replace(state=state.with_scalars(origin=origin), is_checking=has_failed)
 
 
 def _checked(solver: Solver, state: State, is_due: Array, start: Start, new: Evaluated) -> State:

@@ -11,9 +11,8 @@ from jax import Array, lax
 
 from ttcg_jax._core.status import Status
 from ttcg_jax._scipy.differences import Differences
-from ttcg_jax._scipy.loop import Outcome, Watch
+from ttcg_jax._scipy.loop import Outcome, Watch, in_float64
 from ttcg_jax._scipy.objective import HostObjective
-from ttcg_jax._scipy.stages import Best, in_float64
 from ttcg_jax._solve.constraints import forms
 from ttcg_jax._solve.constraints.forms import Constraint
 from ttcg_jax._solve.minimize import minimize
@@ -77,28 +76,22 @@ def run(
         value, gradient = host.called(objective, 1, x)
         return value[0], gradient[0]
 
-    def callback(iterate: Any) -> bool:
-        assert watch is not None
-        return watch(Best(iterate.x, float(iterate.fun), iterate.jac), int(iterate.nit))
-
     if np.isfinite([box.lower, box.upper]).any():
         options = options | {"bounds": (box.lower, box.upper)}
     if objective.most_calls < np.inf:
         options = options | {"max_evals": max(objective.most_calls // objective.cost, 1)}
     with in_float64():
-        found = minimize(
-            fun, x0, jac=True, constraints=traceable, callback=watch and callback, **options
-        )
+        found = minimize(fun, x0, jac=True, constraints=traceable, callback=watch, **options)
         found = jax.tree.map(np.array, found)
     if host.error is not None:
         raise host.error
-    status, best = Status(int(found.status)), Best(found.x, float(found.fun), found.jac)
+    counts = map(int, (found.status, found.nit, found.nhev))
     fields = {
         "multipliers": np.concatenate([[], *map(np.ravel, found.multipliers or [])]),
         "violation": float(found.violation or 0),
     }
-    message = found.message if status == Status.INFEASIBLE else ""
-    return Outcome(best, status, int(found.nit), int(found.nhev)), fields, message
+    message = found.message if found.status == Status.INFEASIBLE else ""
+    return Outcome(found.x, float(found.fun), found.jac, *counts), fields, message
 
 
 def _traceable(host: _Host, name: str, given: Any, x0: np.ndarray, box: Differences) -> Any:

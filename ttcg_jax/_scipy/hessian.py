@@ -1,6 +1,5 @@
 """The inverse Hessian at the solution, from differences of the gradient."""
 
-import types
 from typing import Any
 
 import jax
@@ -9,8 +8,9 @@ import numpy as np
 
 from ttcg_jax._core.curvature import BasePoint
 from ttcg_jax._core.layout import Layout
+from ttcg_jax._scipy.loop import Outcome, in_float64
 from ttcg_jax._scipy.objective import HostObjective
-from ttcg_jax._scipy.stages import Best, Setup, in_float64
+from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.programs import Static, compile_once
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.base_point import base_point_at
@@ -20,15 +20,15 @@ from ttcg_jax._solve.results.uncertainty import Uncertainty, invert
 _TOLERABLE_MISJUDGEMENT = 10
 
 
-def errors_at(best: Best, setup: Setup, objective: HostObjective) -> Uncertainty:
+def errors_at(best: Outcome, options: Options, objective: HostObjective) -> Uncertainty:
     """It takes two to four gradients for each free variable, all within the bounds."""
     x, lower, upper = best.x, objective.differences.lower, objective.differences.upper
-    is_held = (x <= lower) & (best.gradient >= 0) | (x >= upper) & (best.gradient <= 0)
+    is_held = (x <= lower) & (best.jac >= 0) | (x >= upper) & (best.jac <= 0)
     free = ~is_held & objective.differences.is_measurable(x)
     eps = float(jnp.finfo(objective.precision.dtype).eps)
     if objective.jac is None:  # the gradient is itself a difference
         eps **= 2 / 3
-    hessian, place = np.eye(x.size), (best, setup.bounds, setup.scale, Static(eps))
+    hessian, place = np.eye(x.size), (best, options, Static(eps))
 
     def gradient(axis: int, step: float) -> tuple[float, np.ndarray]:
         moved = x.copy()
@@ -51,9 +51,8 @@ def errors_at(best: Best, setup: Setup, objective: HostObjective) -> Uncertainty
         return jax.tree.map(np.array, _inverted(place, hessian, free))
 
 
-def _base_point(best: Best, bounds: Any, scale: Any, eps: Static) -> BasePoint:
-    solution = types.SimpleNamespace(x=best.x, fun=best.value, jac=best.gradient)
-    return base_point_at(Layout.of(best.x), solution, bounds, scale)._replace(eps=eps.value)
+def _base_point(best: Outcome, options: Options, eps: Static) -> BasePoint:
+    return base_point_at(Layout.of(best.x), best, options)._replace(eps=eps.value)
 
 
 @compile_once

@@ -15,12 +15,11 @@ from ttcg_jax._core.status import ROUNDED_PRODUCTS, Status
 from ttcg_jax._scipy import constrained, hessian, loop
 from ttcg_jax._scipy.bounds import as_sides
 from ttcg_jax._scipy.differences import Differences
+from ttcg_jax._scipy.loop import in_float64
 from ttcg_jax._scipy.objective import HostObjective
-from ttcg_jax._scipy.stages import Best, Setup, in_float64
 from ttcg_jax._scipy.workers import as_map
 from ttcg_jax._solve.arguments.options import NO_CAP, as_method, check_options
-from ttcg_jax._solve.compiling.capture import capture_options
-from ttcg_jax._solve.compiling.programs import Static
+from ttcg_jax._solve.compiling.options import capture_options
 from ttcg_jax._solve.compiling.settings import chosen_precision, precise_products
 from ttcg_jax._solve.derivatives.errors import check_request
 from ttcg_jax._solve.results import report
@@ -165,16 +164,16 @@ def scipy_method(
     box = ([lower], [upper]) if np.isfinite([lower, upper]).any() else None
     with in_float64():
         options = capture_options(options, x0)
-    scale = None if x_scale is None else [x_scale]
-    most_gradients, dtype = objective.most_calls / objective.cost, Static(objective.precision.dtype)
-    setup = Setup(options, box, scale, jac is not None, float(most_gradients), dtype)
+    options = options._replace(bounds=box, scale=None if x_scale is None else [x_scale])
 
     notify, points = _as_notifier(callback), [np.clip(x0, lower, upper)]
 
-    def watch(best: Best, nit: int) -> bool:
+    def watch(best: Any) -> bool:
         if return_all:
             points.append(best.x.copy())
-        return bool(notify and notify(OptimizeResult(x=best.x, fun=best.value, nit=nit)))
+        return bool(
+            notify and notify(OptimizeResult(x=best.x, fun=float(best.fun), nit=int(best.nit)))
+        )
 
     extras: dict[str, Any] = {"allvecs": points} if return_all else {}
     watcher = watch if notify or return_all else None
@@ -185,8 +184,7 @@ def scipy_method(
             outcome, more, why = constrained.run(objective, x0, constraints, watcher, choices)
             extras |= more
         else:
-            outcome, why = loop.run(setup, objective, x0, watcher), ""
-        best = outcome.best
+            outcome, why = loop.run(options, objective, x0, watcher), ""
         # With constraints, a solve may reach the precision limit before it meets them.
         has_ftol = ftol is not None and not (
             constraints and outcome.status == Status.PRECISION_LIMIT
@@ -196,14 +194,14 @@ def scipy_method(
         if code == 2 and objective.precision.dtype != np.float64 and _is_lowered():
             message = ROUNDED_PRODUCTS + message
         if wants_errors:
-            errors = hessian.errors_at(best, setup, objective)
+            errors = hessian.errors_at(outcome, options, objective)
             extras |= {"hess_inv": errors.hess_inv, "stderr": errors.stderr}
             extras["undetermined"] = errors.undetermined
             message += report.on_errors(errors.flaw, errors.undetermined, None)
     result = OptimizeResult(
-        x=best.x,
-        fun=best.value,
-        jac=objective.as_reported(best.x, best.gradient),
+        x=outcome.x,
+        fun=outcome.fun,
+        jac=objective.as_reported(outcome.x, outcome.jac),
         success=code == 0,
         status=code,
         message=message,
@@ -246,7 +244,7 @@ def _tuned(method: Method, maxcor: Any, **constants: float | None) -> Method:
 def _in_scipys_terms(
     outcome: loop.Outcome, objective: HostObjective, has_ftol: bool
 ) -> tuple[int, str]:
-    status, dtype = outcome.status, objective.precision.dtype
+    status, dtype = Status(outcome.status), objective.precision.dtype
     if status in (Status.CONVERGED, Status.CONVERGED_L2):
         return 0, status.message
     # Where rounding hides any further fall, an iteration lowers f by less than any `ftol`.

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from ttcg_jax._core.control import any_member
 from ttcg_jax._solve.arguments.objective import Given, checked_call
-from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.fingerprint import ROUNDED_PRODUCT
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.settings import allowing_nans
@@ -24,7 +23,7 @@ def noting_rounding(result: Result, objective: Objective) -> Result:
     return dataclasses.replace(result, _has_rounded_products=jnp.ones_like(result.success))
 
 
-def debug_numbers(results: Result, call_of: Callable[[Any], tuple[Given, FrozenLeaves]]) -> None:
+def debug_numbers(results: Result, call_of: Callable[[Any], Given]) -> None:
     """Under `jax.debug_nans` or `debug_infs`, call the objective plainly where it is not finite.
 
     JAX then names the operation, where of the solve it could name only the loop. `call_of` takes
@@ -40,10 +39,10 @@ def debug_numbers(results: Result, call_of: Callable[[Any], tuple[Given, FrozenL
         with allowing_nans():
             member = jnp.argmax(is_faulty)
             at = jnp.unravel_index(member, is_faulty.shape)
-            (given, frozen), x = call_of(member), jax.tree.map(lambda leaf: leaf[at], results.x)
-        checked_call(given, x, frozen)
+            given, x = call_of(member), jax.tree.map(lambda leaf: leaf[at], results.x)
+        checked_call(given, x)
         if given.jac is False:
-            jax.grad(lambda x: checked_call(given, x, frozen)[0])(x)
+            jax.grad(lambda x: checked_call(given, x)[0])(x)
     except FloatingPointError:
         raise
     except Exception:  # it runs only when traced, or in forward mode; the status still tells

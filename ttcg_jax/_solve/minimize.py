@@ -15,27 +15,21 @@ from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.method.search import LineSearch
 from ttcg_jax._core.status import Status
+from ttcg_jax._solve import stages
 from ttcg_jax._solve.arguments.objective import check_objective
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
-from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_manifold, check_scale
 from ttcg_jax._solve.arguments.preconditioner import Preconditioner
 from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
-from ttcg_jax._solve.compiling.capture import capture, capture_options, missing_axes
-from ttcg_jax._solve.compiling.objective import Objective
+from ttcg_jax._solve.compiling.capture import capture, missing_axes
 from ttcg_jax._solve.compiling.settings import allowing_nans, entry_point
 from ttcg_jax._solve.compiling.tracing import tracers_in
-from ttcg_jax._solve.constraints import derivatives
-from ttcg_jax._solve.constraints.errors import with_errors
-from ttcg_jax._solve.constraints.solve import watched_solve
-from ttcg_jax._solve.constraints.stack import capture_constraints
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.diagnosis import debug_numbers, noting_rounding
 from ttcg_jax._solve.results.history import count_rows, trimmed
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import resume, segments
 from ttcg_jax._solve.running.listener import Listener
-from ttcg_jax._solve.running.problem import prepare
-from ttcg_jax._solve.running.watch import Counts, Watched, Watching
+from ttcg_jax._solve.task import Task, Watching
 
 # Building a method from its name takes as long as a small solve.
 _check_plain_options: Callable[..., Options] = functools.lru_cache(typed=True)(check_options)
@@ -138,8 +132,8 @@ def minimize(
     earlier = resume.check_earlier(x0) if isinstance(x0, Result) else None
     options = options if earlier is None else resume.with_its_memory(options, earlier)
     x0, frozen = parted(x0 if earlier is None else x0.x)
-    bounds, scale = check_bounds(bounds, x0), check_scale(x_scale, x0)
-    options = options._replace(manifolds=check_manifold(manifold, x0, bounds))
+    given = given._replace(frozen=frozen)
+    options = options.with_leaves(x0, bounds, x_scale, manifold)
     wanted = errors.check_wanted(hess_inv, errors_of, x0)
     listener = _listen(callback, progress, options, earlier, frozen)
     watching = Watching(
@@ -149,32 +143,27 @@ def minimize(
         shows_progress=bool(progress),
     )
 
-    objective = capture(given, x0, frozen)
-    if axes := missing_axes(x0, objective, (options, bounds, scale)):
+    objective = capture(given, x0)
+    if axes := missing_axes(x0, objective, options):
         x0 = manual_axes.varying(x0, axes)
-        objective = capture(given, x0, frozen)
-    options = capture_options(options, x0, given, frozen)
-    wanted = wanted.captured(x0, given, frozen)
-    if constraints is not None:
-        options = options._replace(constraints=capture_constraints(constraints, given, x0, frozen))
+        objective = capture(given, x0)
+    task = Task(objective, x0, options, watching, earlier)
+    task = stages.with_options_traced(task, given, x0, constraints)
+    wanted = wanted.captured(given, x0)
 
-    arguments = objective, x0, options, bounds, scale, earlier, watching
-    is_plain = segments.is_plain(arguments)
-    if is_plain:
-        solve = functools.partial(segments.solve_plainly, _minimize, arguments, objective)
-    else:
-        solve = functools.partial(segments.solve_whole, _minimize_whole, *arguments)
+    is_plain = segments.is_plain(task)
     with allowing_nans():
-        result = noting_rounding(_with_listener(listener, solve), objective)
+        result = _with_listener(listener, lambda: (_in_segments if is_plain else _whole)(task))
+        result = noting_rounding(result, objective)
         if is_plain and options.manifolds and result.status == int(Status.NO_START_ON_MANIFOLD):
             raise ValueError(result.message)
         if wanted:
-            result = with_errors(result, objective, options, bounds, scale, wanted)
-    debug_numbers(result, lambda _: (given, frozen))
+            result = _with_errors(task, result, wanted)
+    debug_numbers(result, lambda _: given)
 
-    if not is_plain and (inputs := tracers_in(arguments)):
-        result = derivatives.differentiable(result, objective, options, bounds, inputs)
-    if tracers_in((wanted, result.x)):
+    if not is_plain and (inputs := tracers_in(task)):
+        result = stages.differentiable(task, result, inputs)
+    if wanted and tracers_in((wanted, result.x)):
         result = errors.with_its_derivative(result, wanted)
     if result.history is not None and not _checks.is_traced(result.history.length):
         result = dataclasses.replace(result, history=trimmed(result.history))
@@ -213,27 +202,24 @@ def _with_listener(listener: Listener | None, solve: Callable[[], Result]) -> Re
     return result
 
 
-def _minimize(
-    objective: Objective,
-    x0: Any,
-    options: Options,
-    bounds: LeafBounds | None,
-    scale: list[Any] | None,
-    earlier: Result | None,
-    watching: Watching,
-) -> segments.Loop:
-    """One solve, from checked arguments."""
-    watched: Watched
-    if options.constraints is not None:
-        watched = watched_solve(objective, x0, options, bounds, scale, watching, earlier)
-    else:
-        problem, spent = prepare(objective, x0, options, bounds, scale), Counts()
-        if earlier is not None:
-            problem, spent = resume.resume(problem, earlier)
-        watched = Watched(problem, watching, spent)
-
-    return watched.loop()
+def _minimize(task: Task) -> segments.Loop:
+    return stages.solve_of(task).loop()
 
 
-def _minimize_whole(*arguments: Any) -> Result:
-    return _minimize(*arguments).finished()
+def _in_segments(task: Task) -> Result:
+    return segments.solve_plainly(_minimize, (task,), task.objective)
+
+
+def _whole(task: Task) -> Result:
+    return segments.solve_whole(_minimize_whole, task)
+
+
+def _with_errors(task: Task, result: Result, wanted: errors.Wanted) -> Result:
+    """From no more than they depend on, so that they are seldom compiled again."""
+    task = task._replace(x0=None, watching=Watching(), earlier=None)
+    bare = dataclasses.replace(result, aux=None, history=None, _state=None, _course=None)
+    return dataclasses.replace(result, **errors.run_on(stages.errors_at, task, bare, wanted))
+
+
+def _minimize_whole(task: Task) -> Result:
+    return _minimize(task).finished()

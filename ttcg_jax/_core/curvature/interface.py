@@ -25,8 +25,7 @@ class BasePoint(NamedTuple):
     shift: Any  # less negative curvature, in the variables' own units, is taken for none
     futile_gain: Any  # one that has proved too small to find
     precondition: Callable[[Vector], Vector] | None  # about H⁻¹, up to a factor
-    spacing: float  # of the floats near x, relative to x
-    least_move: Vector | None  # the least move of each variable that its gradient resolves
+    blur: Callable[[Vector], Vector]  # as `Solver.blur`
     eps: float
     is_exact: bool  # or else products are differences
 
@@ -58,9 +57,7 @@ class BasePoint(NamedTuple):
 
     def rounding(self, weights: Vector) -> Vector:
         """The most by which rounding each variable to a float raises f, where Hᵢᵢ = 1/weights."""
-        per_unit = weights.map(lax.rsqrt)
-        blur = abs(self.x * per_unit) * (self.spacing / 8**0.5)
-        blur = blur if self.least_move is None else blur + self.least_move * per_unit
+        blur = self.blur(self.x) * weights.map(lax.rsqrt)
         return (blur * blur).only(self.free)
 
 

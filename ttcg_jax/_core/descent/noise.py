@@ -1,7 +1,5 @@
 """Life with noise in f: which changes to believe, which point is best, and what is progress."""
 
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,17 +24,7 @@ _NOISE_RANGE, _NOISE_KEPT = 4, 0.9
 _DOUBTED = 0.7
 
 
-class Sample(NamedTuple):
-    """An evaluation, with the changes of f that mean nothing."""
-
-    trial: Trial
-    is_allowed: Array  # finite, and no higher than the start
-    learned_noise: Array
-    noise: Array  # with the rounding of f's last digits
-    line_noise: Array  # with what the search tolerates, and the error of an interpolated origin
-
-
-def sample(solver: Solver, context: Context, now: Scalars, seen: Reading) -> Sample:
+def allowed_for(solver: Solver, context: Context, now: Scalars, seen: Reading) -> Reading:
     """Where f agrees with its slopes to within noise, believe the slopes.
 
     The test of sufficient decrease then becomes Hager and Zhang's approximate one.
@@ -69,24 +57,28 @@ def sample(solver: Solver, context: Context, now: Scalars, seen: Reading) -> Sam
         is_lowest = origin.interpolated & (seen.value < now.best.value) & (by_slopes < 0)
         believed = where(is_lowest & (believed >= 0), _DOUBTED * by_slopes, believed)
     point = Point(step, believed, seen.slope)
-    is_bent: Any = seen.bend.is_bent if seen.bend else False
-    trial = Trial(point, is_finite & jnp.isfinite(change), linear_change, is_bent)
     ceiling = context.start_value + solver.last_digits(context.start_value)
-    return Sample(trial, is_finite & (seen.value <= ceiling), learned, noise, line_noise)
+    return seen._replace(
+        trial=Trial(point, is_finite & jnp.isfinite(change), linear_change, seen.is_bent),
+        is_allowed=is_finite & (seen.value <= ceiling),
+        learned_noise=learned,
+        noise=noise,
+        line_noise=line_noise,
+    )
 
 
-def is_best(now: Scalars, seen: Reading, sample: Sample) -> Array:
+def is_best(now: Scalars, seen: Reading) -> Array:
     """Between values that differ by noise alone, the smaller gradient wins."""
-    best, noise = now.best, sample.noise
+    best, noise = now.best, seen.noise
     is_level = seen.value <= jnp.minimum(now.progress.value, best.value) + noise
     is_better = (seen.value < best.value - noise) | (seen.norm < best.norm)
-    return (best.norm == np.inf) | (sample.is_allowed & is_level & is_better)
+    return (best.norm == np.inf) | (seen.is_allowed & is_level & is_better)
 
 
-def progress(context: Context, now: Scalars, seen: Reading, sample: Sample) -> Progress:
-    before, trial, slope = now.progress, sample.trial, seen.origin_slope
-    has_fallen = trial.finite & (seen.value < before.value - sample.noise)
-    has_flattened = (seen.value <= before.value + sample.noise) & (
+def progress(context: Context, now: Scalars, seen: Reading) -> Progress:
+    before, trial, slope = now.progress, seen.trial, seen.origin_slope
+    has_fallen = trial.finite & (seen.value < before.value - seen.noise)
+    has_flattened = (seen.value <= before.value + seen.noise) & (
         seen.norm < _UNCHANGED * before.norm
     )
     has_gained = has_fallen | has_flattened
@@ -106,7 +98,7 @@ def progress(context: Context, now: Scalars, seen: Reading, sample: Sample) -> P
             0,
             before.wait + where(is_lost, lax.div(_patience(now), np.int32(_LOST_STEPS)), 1),
         ),
-        noise=sample.learned_noise,
+        noise=seen.learned_noise,
         promise=where(curves, promise, before.promise),
     )
 

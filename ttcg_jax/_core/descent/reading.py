@@ -19,14 +19,6 @@ from ttcg_jax._core.vector import Vector
 _COARSEST_X = float(np.finfo(np.float32).eps)
 
 
-class Bend(NamedTuple):
-    """What bounds do to the path."""
-
-    is_bent: Array
-    chord_slopes: tuple[Array, Array]  # along the straight way, at the origin and the trial
-    closeness: Any  # 1 over the step at which the first bound is met
-
-
 class Reading(NamedTuple):
     """Slopes and products are those of `unit·f`."""
 
@@ -37,16 +29,21 @@ class Reading(NamedTuple):
     origin_slope: Array
     products: Products  # on the free variables; alpha and df are yet to be filled in
     kept: KeptProducts | None
-    bend: Bend | None
     length: Any  # ‖g‖₂, likewise projected
     stride: Any  # the largest entry of the chord
-    is_void: Any  # the gradient is not finite on a bound, which moves inward for another try
     is_indefinite: Any  # the user's preconditioner
     is_dropped: Any  # the learned diagonal, which ends conjugacy
-
-    @property
-    def chord_slopes(self) -> tuple[Array, Array]:
-        return self.bend.chord_slopes if self.bend else (self.origin_slope, self.slope)
+    # What bounds do to the path.
+    is_bent: Any
+    chord_slopes: tuple[Array, Array]  # along the straight way, at the origin and the trial
+    closeness: Any  # 1 over the step at which the first bound is met
+    is_void: Any  # the gradient is not finite on a bound, which moves inward for another try
+    # What `noise.allowed_for` adds.
+    trial: Any = None  # as the line search sees it
+    is_allowed: Any = None  # finite, and no higher than the start
+    learned_noise: Any = None
+    noise: Any = None  # with the rounding of f's last digits
+    line_noise: Any = None  # with what the search tolerates, and an interpolated origin's error
 
 
 def geometry_of(solver: Solver, descent: Descent) -> Geometry:
@@ -123,12 +120,14 @@ def read(
         origin_slope=found.get("origin_slope", p.gd_prev),
         products=p,
         kept=kept,
-        bend=box and Bend(found["bend"] > 0, (found["first"], found["last"]), found["closeness"]),
         length=jnp.sqrt(found["length"]) * context.per_unit if "length" in found else None,
         stride=found.get("stride"),
-        is_void=found["edge"] > 0 if box else np.False_,
-        is_indefinite=is_indefinite(solver, found),
+        is_indefinite=_is_indefinite(solver, found),
         is_dropped=view.is_dropped,
+        is_bent=found["bend"] > 0 if box else False,
+        chord_slopes=(found.get("first", p.gd_prev), found.get("last", p.gd)),
+        closeness=found.get("closeness"),
+        is_void=found["edge"] > 0 if box else np.False_,
     )
     return descent._replace(metric=metric, is_inset=is_inset), reading
 
@@ -173,7 +172,7 @@ def as_products(
     return products, KeptProducts(*(found[name] for name in KeptProducts._fields))
 
 
-def is_indefinite(solver: Solver, found: dict[str, Array]) -> Array | bool:
+def _is_indefinite(solver: Solver, found: dict[str, Array]) -> Array | bool:
     if solver.precondition is None:
         return False
     # An indefinite M can also drive gᵀM⁻¹g to zero from above, while g stays large.

@@ -1,6 +1,5 @@
 """Beginning a descent: at a point that is yet to be evaluated, or from the best one."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import first_of, select, where
+from ttcg_jax._core.descent import trust
 from ttcg_jax._core.descent.reading import geometry_of
 from ttcg_jax._core.descent.state import (
     GOES_ON,
@@ -25,9 +25,9 @@ from ttcg_jax._core.descent.state import (
     Trust,
 )
 from ttcg_jax._core.method.restart import QuadraticRun
-from ttcg_jax._core.method.rule import KeptProducts, Products
+from ttcg_jax._core.method.rule import KeptProducts, all_products
 from ttcg_jax._core.method.search import Bracket, Line, Point
-from ttcg_jax._core.metrics import Metric, new_metric
+from ttcg_jax._core.metrics import new_metric
 from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.status import RUNNING, Status
@@ -78,9 +78,8 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
     zeros, zero, unknown, method = x.zeros(), solver.scalar(0), solver.scalar(np.inf), solver.method
     held = None
     if method.line_search.accelerate:
-        products = Products(**{field.name: zero for field in dataclasses.fields(Products)})
         kept = method._keeps and KeptProducts(*[zero] * len(KeptProducts._fields))
-        held = (Point(zero, zero, zero), products, kept)
+        held = (Point(zero, zero, zero), all_products(zero), kept)
     scalars = Scalars(
         origin=Origin(
             zero, jnp.asarray(False), zero, zero, unevaluated=jnp.asarray(~is_empty & is_placed)
@@ -121,21 +120,21 @@ def best_gradient(solver: Solver, descent: Descent) -> Vector:
 
 def set_out(
     solver: Solver,
-    unit: Array,
+    context: Context,
     descent: Descent,
-    metric: Metric,
+    scale: Array,
     first_step: FirstStep | None = None,
-    is_scaled: Any = False,
 ) -> Descent:
-    """From the best point, by the steepest direction in `metric`. If that `is_scaled`, by 1."""
+    """From the best point, by the steepest direction. `scale` is its natural step, or 0."""
+    solver, unit = solver.set_up(context.preconditioner), context.unit
     now, x, geometry = descent.scalars, descent.best.x, geometry_of(solver, descent)
     g = best_gradient(solver, descent) * unit
     face = geometry.face(x, g)
-    metric, d = metric.steepest(solver, face(g), face)
+    metric, d = descent.metric.steepest(solver, face(g), face)
     is_known = False if first_step is None else first_step.is_known
     if first_step is not None:
         g, d = select(is_known, (first_step.g, first_step.step), (g, d))
-    d, is_scaled = geometry.feasible(x, d), is_scaled | is_known
+    d, scale = geometry.feasible(x, d), where(is_known, solver.scalar(1), scale)
 
     sums = {"slope": g * d, "resolution": abs(x * g).only(face.free)}
     sizes = {"speed": solver.layout.moduli(d if solver.x_scale is None else d / solver.x_scale)}
@@ -147,28 +146,27 @@ def set_out(
     fall, value = -found["slope"], now.best.value
     guess = _first_guess(solver, unit, value, fall, found)
     # Even a measured first step keeps to the user's scale.
-    natural = 1 if solver.x_scale is None else where(now.nit == 0, jnp.minimum(guess, 1), 1)
-    step = solver.method.line_search.first_step(
-        where(is_scaled, natural, guess), Line(-fall, fall, unit)
-    )
+    natural = scale
+    if solver.x_scale is not None:
+        natural = where(now.nit == 0, jnp.minimum(guess, scale), scale)
+    guess = where(scale > 0, natural, guess)
+    step = solver.method.line_search.first_step(guess, Line(-fall, fall, unit))
 
     status, zero, no = now.status, solver.scalar(0), jnp.asarray(False)
     if solver.precondition is not None:
         is_bad = ~(fall > 4 * solver.eps * found["terms"]) & (now.best.norm > 0)
         status = where(is_bad & jnp.logical_not(is_known), int(Status.BAD_PRECONDITIONER), status)
-    heading = first_heading(solver)._replace(
-        length_squared=fall, secant_step=where(is_scaled, zero + 1, zero)
-    )
     scalars = now._replace(
         origin=Origin(value, no, zero, zero, no),
-        heading=heading,
+        heading=first_heading(solver)._replace(length_squared=fall, secant_step=scale),
         bracket=Bracket.initial(step),
         held=now.held and (Point(zero, zero, zero), *now.held[1:]),
         progress=now.progress._replace(value=value, norm=now.best.norm, wait=jnp.int32(0)),
         ending=jnp.int32(GOES_ON),
         status=status,
     )
-    return descent._replace(scalars=scalars, x=x, g=g, d=d, metric=metric)
+    descent = descent._replace(scalars=scalars, x=x, g=g, d=d, metric=metric)
+    return trust.limited(solver, context, descent)
 
 
 def _first_guess(

@@ -6,11 +6,9 @@ from jax import Array
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.descent import interpolation, stopping
 from ttcg_jax._core.descent.direction import Step
-from ttcg_jax._core.descent.noise import Sample
 from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import Context, Origin, Scalars
-from ttcg_jax._core.descent.trust import longest_of
-from ttcg_jax._core.method.search import Bracket, Line, Trial, longest_step
+from ttcg_jax._core.method.search import Bracket, Line, longest_step
 from ttcg_jax._core.solver import Solver
 
 # On a quadratic line, a step that misses the minimiser by more than this share spoils conjugacy.
@@ -22,36 +20,32 @@ _SOUND_DIGITS = 0.75
 
 
 def step_from(
-    solver: Solver,
-    context: Context,
-    now: Scalars,
-    seen: Reading,
-    sample: Sample,
-    is_searching: Array,
-    has_passed: Array,
+    solver: Solver, context: Context, now: Scalars, seen: Reading, has_passed: Array
 ) -> Step:
     """Let the line search judge the trial. One that passes the user's test is taken as it is."""
-    search, trial, (_, low, *_) = solver.method.line_search, sample.trial, now.bracket
+    search, trial, (_, low, *_) = solver.method.line_search, seen.trial, now.bracket
     low = low._replace(slope=where(low.step == 0, seen.origin_slope, low.slope))
-    line = Line(seen.origin_slope, now.heading.length_squared, context.unit, longest_of(now))
-    verdict = search.judge(now.bracket._replace(low=low), trial, line)
+    longest = now.trust and now.trust.longest
+    line = Line(seen.origin_slope, now.heading.length_squared, context.unit, longest)
+    is_accepted, bracket, is_exhausted = search.judge(now.bracket._replace(low=low), trial, line)
     step = Step(
-        is_taken=verdict.accepted,
+        is_taken=is_accepted,
         fraction=solver.scalar(1),
         change=trial.point.value,
         products=seen.products,
         kept=seen.kept,
-        bracket=verdict.bracket,
-        has_failed=verdict.exhausted | ~(seen.origin_slope < 0),
+        bracket=bracket,
+        has_failed=is_exhausted | ~(seen.origin_slope < 0),
         is_dropped=seen.is_dropped,
     )
-    if search.interpolate and seen.bend:
-        step = step._replace(bracket=_up_to_a_bound(solver, step.bracket, seen.bend.closeness))
+    if search.interpolate and solver.box:
+        step = step._replace(bracket=_up_to_a_bound(solver, step.bracket, seen.closeness))
+    is_searching = now.is_searching & ~seen.is_void
     may_go_on = is_searching & ~has_passed
     if solver.interpolates:
-        step = _interpolated(solver, context, now, seen, trial, step, may_go_on)
+        step = _interpolated(solver, context, now, seen, step, may_go_on)
     elif search.accelerate:
-        step = _accelerated(now, seen, trial, step, may_go_on)
+        step = _accelerated(now, seen, step, may_go_on)
     is_taken = is_searching & (step.is_taken | has_passed)
     return step._replace(is_taken=is_taken, has_failed=is_searching & ~is_taken & step.has_failed)
 
@@ -71,20 +65,14 @@ def arrival(context: Context, now: Scalars, seen: Reading, step: Step) -> Origin
 
 
 def _interpolated(
-    solver: Solver,
-    context: Context,
-    now: Scalars,
-    seen: Reading,
-    trial: Trial,
-    step: Step,
-    may_go_on: Array,
+    solver: Solver, context: Context, now: Scalars, seen: Reading, step: Step, may_go_on: Array
 ) -> Step:
     """Step to the secant minimiser, unevaluated, where that is safe; or else try it next."""
-    origin, probe, slope = now.origin, trial.point, seen.origin_slope
+    origin, trial, probe, slope = now.origin, seen.trial, seen.trial.point, seen.origin_slope
     secant = interpolation.estimate(probe, slope, seen.products, origin.gradient_error, solver.eps)
     is_usable = may_go_on & trial.finite & (slope < 0)
-    if seen.bend:
-        is_usable &= ~trial.bent & (secant.fraction * probe.step * seen.bend.closeness < 1)
+    if solver.box:
+        is_usable &= ~trial.bent & (secant.fraction * probe.step * seen.closeness < 1)
     if now.trust is not None:
         is_usable &= secant.fraction * probe.step < now.trust.longest
     is_first = is_usable & (now.bracket.trials == 0)
@@ -119,9 +107,10 @@ def _interpolated(
     )
 
 
-def _accelerated(now: Scalars, seen: Reading, trial: Trial, step: Step, may_go_on: Array) -> Step:
+def _accelerated(now: Scalars, seen: Reading, step: Step, may_go_on: Array) -> Step:
     """Andrei's acceleration: hold an accepted trial, try the secant step, and keep the lower."""
-    (held, *held_products), point, slope = now.held, trial.point, seen.origin_slope
+    (held, *held_products), trial, slope = now.held, seen.trial, seen.origin_slope
+    point = trial.point
     is_holding, is_straight = may_go_on & (held.step > 0), jnp.logical_not(trial.bent)
     secant_step = point.step * (slope / (slope - point.slope))
     holds = may_go_on & step.is_taken & ~is_holding & is_straight & (point.slope > slope)

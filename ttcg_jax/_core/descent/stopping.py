@@ -8,9 +8,17 @@ from jax import Array
 
 from ttcg_jax._core.control import first_of, where
 from ttcg_jax._core.descent.direction import Step
-from ttcg_jax._core.descent.noise import Sample, is_out_of_patience
+from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.reading import Reading
-from ttcg_jax._core.descent.state import BREAKDOWN, SETTLED, SPENT, STALLED, Context, Scalars
+from ttcg_jax._core.descent.state import (
+    BREAKDOWN,
+    SETTLED,
+    SPENT,
+    STALLED,
+    Context,
+    Descent,
+    Scalars,
+)
 from ttcg_jax._core.floats import from_range
 from ttcg_jax._core.method.search import longest_step
 from ttcg_jax._core.metrics import Turn
@@ -43,15 +51,23 @@ def gradient_test(solver: Solver, norm: Array, length: Any, start_norm: Array) -
     return first_of(*cases, otherwise=RUNNING)
 
 
-def gradient_test_at(
-    solver: Solver, context: Context, now: Scalars, seen: Reading, sample: Sample
-) -> Any:
+def gradient_test_at(solver: Solver, context: Context, now: Scalars, seen: Reading) -> Any:
     """Likewise for a trial, which must also be low: a search can step onto a hilltop."""
     if not solver.has_tolerance:
         return np.int32(RUNNING)
-    is_low = seen.value <= jnp.maximum(now.origin.value, now.best.value) + sample.line_noise
-    counts = now.is_active & sample.is_allowed & (is_low | ~now.is_searching)
+    is_low = seen.value <= jnp.maximum(now.origin.value, now.best.value) + seen.line_noise
+    counts = now.is_active & seen.is_allowed & (is_low | ~now.is_searching)
     return where(counts, gradient_test(solver, seen.norm, seen.length, context.start_norm), RUNNING)
+
+
+def gradient_test_at_best(solver: Solver, descent: Descent, start_norm: Array) -> Any:
+    if not solver.has_tolerance:
+        return np.int32(RUNNING)
+    best, length = descent.best, None
+    if solver.limits.gtol_l2 is not None:
+        stationarity = solver.stationarity(best.x, best.gradient)
+        length = jnp.sqrt(stationarity.dot(stationarity))
+    return gradient_test(solver, descent.scalars.best.norm, length, start_norm)
 
 
 def may_pass(solver: Solver, context: Context, now: Scalars, seen: Reading, ratio: Array) -> Any:
@@ -62,11 +78,11 @@ def may_pass(solver: Solver, context: Context, now: Scalars, seen: Reading, rati
     return gradient_test(solver, ratio * seen.norm, length, context.start_norm) != RUNNING
 
 
-def cap_reached(solver: Solver, nit: Array, spent: Array) -> Array:
-    """The status of the cap that these counts reach, or RUNNING."""
+def cap_reached(solver: Solver, context: Context, now: Scalars) -> Array:
+    """The status of the cap that the counts have reached, or RUNNING."""
     return first_of(
-        (nit >= solver.limits.max_iter, Status.MAX_ITER),
-        (spent >= solver.limits.max_evals, Status.MAX_EVALS),
+        (now.nit >= solver.limits.max_iter, Status.MAX_ITER),
+        (solver.spent(now.nfev, context.nhev) >= solver.limits.max_evals, Status.MAX_EVALS),
         otherwise=RUNNING,
     )
 
@@ -159,7 +175,7 @@ def concluded(
     if limits.xtol is not None:
         stops.append((is_taken & (seen.stride * turn.step <= limits.xtol), Status.SMALL_X_CHANGE))
     spent = solver.spent(now.nfev, context.nhev)
-    status = first_of(*stops, otherwise=cap_reached(solver, now.nit, spent))
+    status = first_of(*stops, otherwise=cap_reached(solver, context, now))
     is_owed = origin.unevaluated & (before.is_searching | seen.is_void) & (spent < limits.max_evals)
     return now._replace(
         origin=origin._replace(unevaluated=is_owed),

@@ -3,14 +3,12 @@
 A trip never calls the objective, so a compiled loop and a loop on the host can both drive it.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from ttcg_jax._core.control import computed_once, select, where
 from ttcg_jax._core.descent import noise, stopping, trust
-from ttcg_jax._core.descent.direction import direction, turn_after
+from ttcg_jax._core.descent.direction import Step, direction, turn_after
 from ttcg_jax._core.descent.reading import Reading, geometry_of, pair_to, read
 from ttcg_jax._core.descent.state import Best, Context, Descent, Evaluation, Scalars
 from ttcg_jax._core.descent.step import arrival, step_from
@@ -18,15 +16,6 @@ from ttcg_jax._core.metrics import Pair, Turn
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.status import RUNNING
 from ttcg_jax._core.vector import Vector
-
-
-class Plan(NamedTuple):
-    """What the vectors are to do after an evaluation."""
-
-    is_best: Array
-    holds: Array  # the trial's gradient, for Andrei's acceleration
-    falls_back: Array  # to the held trial
-    turn: Turn
 
 
 def trial_point(solver: Solver, descent: Descent) -> Vector:
@@ -38,24 +27,27 @@ def trial_point(solver: Solver, descent: Descent) -> Vector:
 
 def advance(
     solver: Solver, context: Context, descent: Descent, trial: Evaluation, value: Array
-) -> tuple[Descent, Plan]:
+) -> tuple[Descent, Turn]:
     """Take in the evaluation of the trial point. A descent that is not active stays put."""
     solver = solver.set_up(context.preconditioner)
     descent, seen = read(solver, context, descent, trial, value)
-    scalars, plan = _decide(solver, context, descent.scalars, seen)
-    descent = _move(solver, context, descent, trial, plan)._replace(scalars=scalars)
-    return trust.limited(solver, context, descent), plan
+    scalars, is_best, step, turn = _decide(solver, context, descent.scalars, seen)
+    descent = _move(solver, context, descent, trial, step, turn)
+    descent = descent._replace(scalars=scalars, best=select(is_best, trial, descent.best))
+    return trust.limited(solver, context, descent), turn
 
 
-def _decide(solver: Solver, context: Context, now: Scalars, seen: Reading) -> tuple[Scalars, Plan]:
+def _decide(
+    solver: Solver, context: Context, now: Scalars, seen: Reading
+) -> tuple[Scalars, Array, Step, Turn]:
     is_searching = now.is_searching & ~seen.is_void
-    sample = noise.sample(solver, context, now, seen)
-    passed = stopping.gradient_test_at(solver, context, now, seen, sample)
+    seen = noise.allowed_for(solver, context, now, seen)
+    passed = stopping.gradient_test_at(solver, context, now, seen)
     has_passed = passed != RUNNING
-    is_best = now.is_active & (noise.is_best(now, seen, sample) | has_passed)
-    progress = noise.progress(context, now, seen, sample)
+    is_best = now.is_active & (noise.is_best(now, seen) | has_passed)
+    progress = noise.progress(context, now, seen)
 
-    step = step_from(solver, context, now, seen, sample, is_searching, has_passed)
+    step = step_from(solver, context, now, seen, has_passed)
     is_best, is_taken, has_failed = computed_once(is_best, step.is_taken, step.has_failed)
     step = step._replace(is_taken=is_taken, has_failed=has_failed)
     turn, heading, first_bracket = turn_after(solver, context, now, step)
@@ -74,14 +66,18 @@ def _decide(solver: Solver, context: Context, now: Scalars, seen: Reading) -> tu
         nit=now.nit + step.is_taken.astype(jnp.int32),
         nfev=now.nfev + now.is_active.astype(jnp.int32),
     )
-    plan = Plan(is_best, step.holds, step.falls_back, turn)
-    return stopping.concluded(solver, context, now, following, seen, step, turn), plan
+    return (
+        stopping.concluded(solver, context, now, following, seen, step, turn),
+        is_best,
+        step,
+        turn,
+    )
 
 
 def _move(
-    solver: Solver, context: Context, descent: Descent, trial: Evaluation, plan: Plan
+    solver: Solver, context: Context, descent: Descent, trial: Evaluation, step: Step, turn: Turn
 ) -> Descent:
-    geometry, turn, held = geometry_of(solver, descent), plan.turn, descent.held
+    geometry, held = geometry_of(solver, descent), descent.held
     x, g, _, y, chord, _ = to_trial = pair_to(solver, context, descent, trial, anew=True)
     if geometry.manifold is not None and (solver.interpolates or held is not None):
         x = select(turn.fraction == 1, x, geometry.moved(descent.x, turn.step * descent.d))
@@ -97,8 +93,8 @@ def _move(
             held - descent.g,
             descent.d,
         )
-        x, g, y, chord = select(plan.falls_back, fallen_back, (x, g, y, chord))
-        held = select(plan.holds, to_trial.g, held)
+        x, g, y, chord = select(step.falls_back, fallen_back, (x, g, y, chord))
+        held = select(step.holds, to_trial.g, held)
     x, g = select(
         turn.is_made, (geometry.within(x), geometry.tangent(x)(g)), (descent.x, descent.g)
     )
@@ -107,5 +103,4 @@ def _move(
     pair = Pair(x, g, descent.g, y, chord).on(geometry.face(x, g))
     metric, d, kept = direction(solver, descent.metric, descent.kept, pair, turn)
     d = select(turn.is_made, geometry.feasible(x, d), descent.d)
-    best = select(plan.is_best, trial, descent.best)
-    return descent._replace(x=x, g=g, d=d, best=best, metric=metric, kept=kept, held=held)
+    return descent._replace(x=x, g=g, d=d, metric=metric, kept=kept, held=held)

@@ -1,13 +1,10 @@
 """How long a step may be."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ttcg_jax._core.control import where
-from ttcg_jax._core.descent.state import Context, Descent, Scalars
+from ttcg_jax._core.descent.state import Context, Descent
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
 
@@ -38,7 +35,3 @@ def limited(solver: Solver, context: Context, descent: Descent) -> Descent:
     return descent.with_scalars(
         trust=now.trust._replace(pace=pace, longest=longest), bracket=bracket
     )
-
-
-def longest_of(now: Scalars) -> Array | Any:
-    return None if now.trust is None else now.trust.longest

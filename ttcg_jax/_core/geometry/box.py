@@ -1,11 +1,16 @@
 """Bounds: projection, the free variables, and the path that a bound bends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ttcg_jax._core.vector import Vector
+
+
+def are_crossed(lower: Any, upper: Any) -> Any:
+    """Or NaN, or both infinite on one side."""
+    return ~((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
 
 
 class Box(NamedTuple):
@@ -15,10 +20,7 @@ class Box(NamedTuple):
     upper: Vector
 
     def is_empty(self) -> Array:
-        def crossed(lower: Array, upper: Array) -> Array:
-            return ~(lower <= upper) | (lower == jnp.inf) | (upper == -jnp.inf)
-
-        return self.lower.map(crossed, self.upper).max()
+        return self.lower.map(are_crossed, self.upper).max()
 
     def has_room(self) -> Vector:
         return self.upper.map(jnp.not_equal, self.lower)

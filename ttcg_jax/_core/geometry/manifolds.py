@@ -1,7 +1,6 @@
 """The manifolds of one array."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttcg_jax._core.vector import zeros_like
-
-_times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+from ttcg_jax._core.vector import times, zeros_like
 
 
 class Manifold:
@@ -123,7 +120,7 @@ class Stiefel(Manifold):
     def project(self, x: Array, v: Array) -> Array:  # type: ignore[override]
         """The part of v that is tangent at x."""
         inner = _gram(x, v)
-        return v - _times(x, (inner + _adjoint(inner)) / 2)
+        return v - times(x, (inner + _adjoint(inner)) / 2)
 
     def retract(self, x: Array, v: Array) -> Array:  # type: ignore[override]
         """The Q of x + v = QR."""
@@ -155,7 +152,7 @@ class Grassmann(Stiefel):
 
     def project(self, x: Array, v: Array) -> Array:  # type: ignore[override]
         """The part of v that changes the span of x."""
-        return v - _times(x, _gram(x, v))
+        return v - times(x, _gram(x, v))
 
 
 def _inner(u: Array, v: Array, axis: Any) -> Array:
@@ -182,7 +179,7 @@ def _gram(x: Array, v: Array) -> Array:
     """xᴴv. On an explicit mesh, a sum over split rows must be told where to go."""
     sharding = jax.typeof(x).sharding
     whole = sharding.update(spec=jax.P(*sharding.spec[:-2])) if any(sharding.spec) else None
-    return _times(_adjoint(x), v, out_sharding=whole)
+    return times(_adjoint(x), v, out_sharding=whole)
 
 
 def _orthonormalised(x: Array, shift: float = 0) -> tuple[Array, Array]:
@@ -194,4 +191,4 @@ def _orthonormalised(x: Array, shift: float = 0) -> tuple[Array, Array]:
         cholesky = jax.vmap(cholesky)
     lower = cholesky(gram + shift * identity)
     inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-    return _times(x, _adjoint(inverse)), jnp.real(jnp.diagonal(lower, axis1=-2, axis2=-1))
+    return times(x, _adjoint(inverse)), jnp.real(jnp.diagonal(lower, axis1=-2, axis2=-1))

@@ -64,6 +64,10 @@ class Products:
         return self.alpha * (self.alpha * self.dd)
 
 
+def all_products(value: Any) -> Products:
+    return Products(**{field.name: value for field in dataclasses.fields(Products)})
+
+
 class Terms(NamedTuple):
     """A direction, as the coefficients of `d₊ = g·g + d·d + y·y + s·s`.
 

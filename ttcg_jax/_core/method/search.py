@@ -63,10 +63,8 @@ class Bracket(NamedTuple):
         return cls(step, Point(zero, zero, zero), Point(zero, zero, zero), jnp.int32(0))
 
 
-class Verdict(NamedTuple):
-    accepted: Array
-    bracket: Bracket
-    exhausted: Array
+# Whether the trial is accepted, the search's next state, and whether it has run out of trials.
+Judgement = tuple[Array, Bracket, Array]
 
 
 def longest_step(dtype: Any) -> ArrayLike:
@@ -91,7 +89,7 @@ class LineSearch:
     def first_step(self, guess: Array, line: Line) -> Array:
         raise NotImplementedError
 
-    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Verdict:
+    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Judgement:
         raise NotImplementedError
 
 
@@ -120,7 +118,7 @@ class Wolfe(LineSearch):
     def first_step(self, guess: Array, line: Line) -> Array:
         return jnp.minimum(guess, self._limit(line))
 
-    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Verdict:
+    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Judgement:
         point, limit = trial.point, self._limit(line)
         decreased = _decreased(trial, trial.linear_change * self.c1)
         flattened = point.slope >= self.c2 * line.slope
@@ -147,7 +145,7 @@ class Wolfe(LineSearch):
         no_room = ~(step > low.step) | (bracketed & (step >= high.step))
         trials = bracket.trials + 1
         exhausted = no_room | (trials >= self.MOST_TRIALS)
-        return Verdict(decreased & flattened, Bracket(step, low, high, trials), exhausted)
+        return decreased & flattened, Bracket(step, low, high, trials), exhausted
 
 
 def _decreased(trial: Trial, required: Array) -> Array:
@@ -197,13 +195,11 @@ class Backtracking(LineSearch):
     def required_change(self, trial: Trial, line: Line) -> Array:
         raise NotImplementedError
 
-    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Verdict:
+    def judge(self, bracket: Bracket, trial: Trial, line: Line) -> Judgement:
         step, trials = bracket.step * self.shrink, bracket.trials + 1
-        return Verdict(
-            accepted=_decreased(trial, self.required_change(trial, line)),
-            bracket=bracket._replace(step=step, trials=trials),
-            exhausted=(trials >= self.MOST_TRIALS) | ~(step > 0),
-        )
+        accepted = _decreased(trial, self.required_change(trial, line))
+        exhausted = (trials >= self.MOST_TRIALS) | ~(step > 0)
+        return accepted, bracket._replace(step=step, trials=trials), exhausted
 
 
 @jax.tree_util.register_dataclass

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from ttcg_jax._core.control import select
 from ttcg_jax._core.metrics.dense import Dense
 from ttcg_jax._core.metrics.diagonal import Diagonal, first_weights
@@ -11,7 +13,7 @@ from ttcg_jax._core.metrics.pairs import Pairs
 from ttcg_jax._core.solver import Solver, Traits
 from ttcg_jax._core.vector import Vector
 
-__all__ = ["Dense", "Metric", "Observation", "Pair", "Turn", "View", "first_weights", "new_metric"]
+__all__ = ["Metric", "Observation", "Pair", "Turn", "View", "new_metric"]
 
 # Of its fall. A dense metric converges superlinearly, so further digits of an exact fit are cheap.
 _VANISHED, _VANISHED_IF_DENSE = 1e-18, 1e-26
@@ -45,3 +47,11 @@ def renewed(
     weights = select(still_holds, diagonal, blank.diagonal(solver, diagonal))
     weights = weights if found is None else select(is_measured, found.weights, weights)
     return new_metric(solver, diagonal, weights)
+
+
+def diverted(metric: Metric, found: Any, is_measured: Any) -> Metric:
+    """After a measurement has chosen the first step. Only a whole Hessian's is the metric's own."""
+    if not isinstance(metric, Dense) or found.factor is not None:
+        return metric
+    # It learns along its own axes only, and so nothing from that step.
+    return metric._replace(origin_image=jnp.where(is_measured, 0, metric.origin_image))

@@ -14,7 +14,7 @@ from ttcg_jax._core.control import any_member, select, where
 from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.vector import Vector, flat, shaped
+from ttcg_jax._core.vector import Vector, flat, shaped, times
 
 
 class Held(NamedTuple):
@@ -47,10 +47,6 @@ class Dense(NamedTuple):
         image = times(flat(g), metric.factor)
         d = face(shaped(-times(metric.factor, image), g))
         return metric._replace(origin_image=image, direction=flat(d)), d
-
-    def diverted(self, is_diverted: Array) -> "Dense":
-        """It learns along its own axes only, and so nothing from a first step on another way."""
-        return self._replace(origin_image=jnp.where(is_diverted, 0, self.origin_image))
 
     def observe(self, solver: Solver, observation: Observation) -> tuple["Dense", View]:
         pair = observation.pair()
@@ -113,7 +109,3 @@ class Dense(NamedTuple):
 def _blends(solver: Solver) -> bool:
     """Whether d is Z times the axis, and the next gradient one of the two with known images."""
     return solver.geometry.is_flat and not solver.method.line_search.accelerate
-
-
-def times(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

@@ -2,19 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from ttcg_jax._core.control import rarely, select
 from ttcg_jax._core.geometry import Face
-from ttcg_jax._core.metrics.evidence import Evidence, WeightUpdate, weigh
+from ttcg_jax._core.metrics.evidence import Evidence, weigh
 from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
 from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
-
-# How far a weight may be learned from its first value, either way.
-_SPREAD = 1e12
 
 
 class Diagonal(NamedTuple):
@@ -58,23 +54,15 @@ class Diagonal(NamedTuple):
         sums = {"dd": d * (d / weights), "yy": (y * y) * weights, "dy": d * y}
         sums |= {"plain_dd": d * (d / first), "plain_yy": (y * y) * first, "overlap": abs(d * y)}
         found, count = reduce_together(sums, is_frequent=True), solver.scalar(solver.size)
-        evidence, update = weigh(
+        evidence, new_weight = weigh(
             self.evidence, found, count, observation.step, observation.nit, is_due
         )
-        return Diagonal(weights.map(lambda *v: _learned(update, *v), first, d, y), evidence)
+        return Diagonal(weights.map(new_weight, first, d, y), evidence)
 
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Diagonal", Vector]:
         return self, three_terms(
             self.apply(solver, pair.g), pair.d, self.apply(solver, pair.y), turn
         )
-
-
-def _learned(update: WeightUpdate, weight: Array, first: Array, d: Array, y: Array) -> Array:
-    ratio = (weight + update.rise * d * d) / (weight * (1 + update.fall * weight * y * y))
-    # A measured weight may lie beyond the spread.
-    least, most = jnp.minimum(weight, first / _SPREAD), jnp.maximum(weight, first * _SPREAD)
-    learned = jnp.clip(weight * jnp.sqrt(ratio), least, most)
-    return jnp.where(update.resets, first, jnp.where(update.learns, learned, weight))
 
 
 def first_weights(solver: Solver) -> Any:

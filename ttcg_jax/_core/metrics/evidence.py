@@ -7,6 +7,7 @@ correlated Gaussians, and Σ|dᵢyᵢ| has a known size. The evidence is where t
 two, and it sets how far Dᵢ moves towards |dᵢ/yᵢ|.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,6 +29,8 @@ _PAUSE_GROWTH, _LONGEST_PAUSE = 0.5, 7
 _BAN_GROWTH = 8
 # Above rounding, or the identity could seem to do worse than itself.
 _TOLERATED_LOSS = 1e-3
+# How far a weight may be learned from its first value, either way.
+_SPREAD = 1e12
 
 
 class Evidence(NamedTuple):
@@ -47,18 +50,10 @@ class Evidence(NamedTuple):
         return cls(zero + 1, zero, zero, zero, zero, jnp.int32(0), jnp.int32(-1))
 
 
-class WeightUpdate(NamedTuple):
-    """Dᵢ² is multiplied by (1 + rise·dᵢ²/Dᵢ)/(1 + fall·Dᵢ·yᵢ²), or else reset."""
-
-    rise: Array
-    fall: Array
-    learns: Array
-    resets: Array
-
-
 def weigh(
     before: Evidence, sums: dict[str, Array], count: Array, step: Array, nit: Array, due: Array
-) -> tuple[Evidence, WeightUpdate]:
+) -> tuple[Evidence, Callable[..., Array]]:
+    """The evidence after a pair, and the function that gives each variable's new weight."""
     dd, yy = sums["dd"], sums["yy"]
     lengths = jnp.sqrt(dd) * jnp.sqrt(yy)
     cosine = jnp.minimum(sums["dy"] / lengths, 1)
@@ -98,5 +93,13 @@ def weigh(
         next_look=nit + 1 + jnp.where(harmful, ban, pause).astype(jnp.int32),
         dropped_at=jnp.where(harmful, nit, before.dropped_at),
     )
-    after = select(due, after, before)
-    return after, WeightUpdate(rate * lag / dd, rate / (lag * yy), due & (trust > 0), harmful)
+    rise, fall, learns = rate * lag / dd, rate / (lag * yy), due & (trust > 0)
+
+    def new_weight(weight: Array, first: Array, d: Array, y: Array) -> Array:
+        ratio = (weight + rise * d * d) / (weight * (1 + fall * weight * y * y))
+        # A measured weight may lie beyond the spread.
+        least, most = jnp.minimum(weight, first / _SPREAD), jnp.maximum(weight, first * _SPREAD)
+        learned = jnp.clip(weight * jnp.sqrt(ratio), least, most)
+        return jnp.where(harmful, first, jnp.where(learns, learned, weight))
+
+    return select(due, after, before), new_weight

@@ -14,12 +14,17 @@ from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 
 
 class Given(NamedTuple):
-    """The objective as the user gave it."""
+    """A function as the user gave it, and all that it is called with besides the unknowns."""
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
-    has_aux: bool
-    jac: bool | Callable[..., Any]
+    has_aux: bool = False
+    jac: bool | Callable[..., Any] = False
+    frozen: FrozenLeaves = FrozenLeaves({})
+    # Examples of further arguments to trace it for, such as what a member of a batch brings; and
+    # `join(given, *own)`, which puts them in their places.
+    own: tuple[Any, ...] = ()
+    join: Callable[..., "Given"] = lambda given: given
 
 
 def check_objective(fun: Any, args: Any, has_aux: bool, jac: Any) -> Given:
@@ -44,9 +49,9 @@ def as_array(leaf: Any) -> Any:
     )
 
 
-def checked_call(given: Given, x: Any, frozen: FrozenLeaves) -> Any:
+def checked_call(given: Given, x: Any) -> Any:
     """`(value, aux)`; or `((value, aux), gradient)` if the user supplies the gradient."""
-    fun, args, has_aux, jac = given
+    fun, args, has_aux, jac, frozen, *_ = given
     returned = fun(frozen.onto(x), *args)
     if jac is False:
         return _checked(returned, has_aux)

@@ -8,6 +8,7 @@ from ttcg_jax import _checks, methods
 from ttcg_jax._core.geometry.manifolds import Manifold
 from ttcg_jax._core.method import Method
 from ttcg_jax._names import look_up
+from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_manifold, check_scale
 from ttcg_jax._solve.arguments.preconditioner import Preconditioner
 from ttcg_jax.methods._build import as_line_search, as_restart
 
@@ -26,12 +27,22 @@ class Options(NamedTuple):
     max_evals: Any
     shares_cap: Any  # products with the Hessian count against `max_evals`, which the user gave
     setup: Any = None  # of a `Preconditioner`, whose `apply` stands above
-    manifolds: tuple[Manifold | None, ...] | None = None  # one for each leaf
+    # With an entry for each leaf.
+    bounds: LeafBounds | None = None
+    scale: list[Any] | None = None
+    manifolds: tuple[Manifold | None, ...] | None = None
     constraints: Any = None  # their `Stack`, once they are traced
 
     @property
     def has_tolerance(self) -> bool:
         return not self.tolerances.keys().isdisjoint({"gtol", "gtol_l2", "gtol_rel"})
+
+    def with_leaves(
+        self, x0: Any, bounds: Any = None, x_scale: Any = None, manifold: Any = None
+    ) -> "Options":
+        bounds, scale = check_bounds(bounds, x0), check_scale(x_scale, x0)
+        manifolds = check_manifold(manifold, x0, bounds)
+        return self._replace(bounds=bounds, scale=scale, manifolds=manifolds)
 
     def with_memory(self, memory: int | str) -> "Options":
         return self._replace(method=dataclasses.replace(self.method, _memory=memory))

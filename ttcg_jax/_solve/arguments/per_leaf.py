@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttcg_jax import _checks
+from ttcg_jax._core.geometry.box import are_crossed
 from ttcg_jax._core.geometry.manifolds import Manifold
 
 LeafBounds = tuple[list[Any], list[Any]]
@@ -35,13 +36,12 @@ def check_bounds(bounds: Any, x0: Any) -> LeafBounds | None:
             )
         _check_fit("A bound", low, leaf, where)
         _check_fit("A bound", high, leaf, where)
-        if all(map(_is_on_this_host, (low, high))):
-            low, high = jax.device_get((low, high))
-            if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-                raise ValueError(
-                    f"The bounds of {where} are crossed or NaN. Make lower ≤ upper everywhere, "
-                    "with -inf or inf for a side that has no bound."
-                )
+        is_known = all(map(_is_on_this_host, (low, high)))
+        if is_known and np.any(are_crossed(*jax.device_get((low, high)))):
+            raise ValueError(
+                f"The bounds of {where} are crossed or NaN. Make lower ≤ upper everywhere, with "
+                "-inf or inf for a side that has no bound."
+            )
     return lower, upper
 
 
@@ -160,8 +160,7 @@ def _named_leaves(x0: Any) -> list[tuple[str, Any]]:
 
 
 def _check_fit(what: str, entry: Any, leaf: Any, where: str) -> None:
-    pairs = zip(np.shape(entry)[::-1], leaf.shape[::-1], strict=False)
-    if np.ndim(entry) > leaf.ndim or any(own not in (1, wanted) for own, wanted in pairs):
+    if not _checks.broadcasts(entry, leaf.shape):
         raise ValueError(
             f"{what} of shape {np.shape(entry)} does not fit {where}, of shape {leaf.shape}. Give "
             "a scalar, or an array of that shape."

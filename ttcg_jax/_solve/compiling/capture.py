@@ -1,9 +1,6 @@
 """Tracing a user's functions as they are at this call."""
 
 import contextlib
-import dataclasses
-import inspect
-import itertools
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeGuard
@@ -13,15 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax import _checks
 from ttcg_jax._core import manual_axes
-from ttcg_jax._core.geometry.manifolds import Grassmann, Manifold, Sphere, Stiefel
 from ttcg_jax._core.layout import Layout
-from ttcg_jax._core.method.rule import Products
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.objective import Given, as_array, checked_call
-from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
 from ttcg_jax._solve.compiling.objective import (
     NO_FORWARD_MODE,
@@ -29,55 +21,43 @@ from ttcg_jax._solve.compiling.objective import (
     traced_jvp,
     traced_product,
 )
-from ttcg_jax._solve.compiling.programs import is_data
+from ttcg_jax._solve.compiling.programs import is_data, partition
 from ttcg_jax._solve.compiling.tracing import Traced, is_transformed, trace
 
 _MOST_UNKNOWNS_IN_FORWARD_MODE = 1000
 _JITTED = type(jax.jit(abs))
 
-# (what a member of a batch brings, the shared args and frozen leaves) -> its own of both
-Join = Callable[[Any, tuple[Any, ...], FrozenLeaves], tuple[tuple[Any, ...], FrozenLeaves]]
 _of_jitted: "weakref.WeakKeyDictionary[Any, dict[Any, Objective]]" = weakref.WeakKeyDictionary()
 
 
-def capture(
-    given: Given, x: Any, frozen: FrozenLeaves, *own: Any, join: Join | None = None
-) -> Objective:
-    """The objective as a traced function of `(x, *own)`."""
-    is_as_given = not (jax.tree.leaves(own) or frozen.leaves)
+def capture(given: Given, x: Any) -> Objective:
+    """The objective as a traced function of `(x, *given.own)`."""
+    is_as_given = not (jax.tree.leaves(given.own) or given.frozen.leaves)
     if is_as_given and (objective := _of_a_jitted(given, x)) is not None:
         return objective
-    function = traced_with_args(given, x, frozen, own, join, checked_call)
-    return _differentiable(function, given.jac is not False, x, own)
+    function = traced_with_args(checked_call, given, x)
+    return _differentiable(function, given.jac is not False, x, given.own)
 
 
-def traced_with_args(
-    given: Given, x: Any, frozen: FrozenLeaves, own: tuple[Any, ...], join: Join | None, call: Any
-) -> Traced:
-    """`call(given, x, frozen)`, as a traced function of `(x, *own)`."""
+def traced_with_args(call: Callable[[Given, Any], Any], given: Given, x: Any) -> Traced:
+    """`call(given, x)`, as a traced function of `(x, *given.own)`."""
 
     def traced_with(args: tuple[Any, ...], is_traced: Callable[[Any], bool]) -> Traced:
-        leaves, treedef = jax.tree.flatten(args)
-        chosen = {i: leaf for i, leaf in enumerate(leaves) if is_data(leaf) and is_traced(leaf)}
+        chosen, filled = partition(args, lambda leaf: is_data(leaf) and is_traced(leaf))
 
-        def function(traced: dict[int, Any], x: Any, *own: Any) -> Any:
-            filled = [traced.get(i, _read_only(leaf)) for i, leaf in enumerate(leaves)]
-            args = jax.tree.unflatten(treedef, filled)
-            args, its_frozen = join(*own, args, frozen) if join else (args, frozen)  # type: ignore[call-arg]
-            return call(given._replace(args=args), x, its_frozen)
+        def function(traced: list[Any], x: Any, *own: Any) -> Any:
+            args = jax.tree.map(_read_only, filled(traced))
+            return call(given.join(given._replace(args=args), *own), x)
 
-        return trace(function, chosen, x, *own).given(chosen)
+        return trace(function, chosen, x, *given.own).given(chosen)
 
     try:
-        function = traced_with(given.args, lambda leaf: False)
+        return traced_with(given.args, lambda leaf: False)
     except Exception:
         for args, is_traced in _other_readings(given.args):
             with contextlib.suppress(Exception):
-                function = traced_with(args, is_traced)
-                break
-        else:
-            raise
-    return function
+                return traced_with(args, is_traced)
+        raise
 
 
 def _other_readings(
@@ -140,7 +120,7 @@ def _of_a_jitted(given: Given, x: Any) -> Objective | None:
         return jax.tree.unflatten(traced.out_tree, outputs)
 
     def function(x: Any, values: list[Any]) -> Any:
-        return checked_call(given._replace(fun=opened, args=(values,)), x, FrozenLeaves({}))
+        return checked_call(given._replace(fun=opened, args=(values,)), x)
 
     known, key = _of_jitted.setdefault(closed, {}), (given.has_aux, given.jac)
     if key not in known:
@@ -201,86 +181,6 @@ def _in_forward_mode(fun: Callable[[Any], tuple[Array, Any]], x: Any) -> Any:
 
     gradient, outputs = jax.jacfwd(value_twice, has_aux=True)(layout.pack(x))
     return outputs, layout.unpack(gradient, conjugate=True)
-
-
-def capture_options(
-    options: Options, x: Any, given: Any = None, frozen: Any = None, *own: Any, join: Any = None
-) -> Options:
-    """The options, with a user's functions traced for a point like x. A setup needs the rest."""
-    if options.manifolds is not None:
-        manifolds = map(_traced_manifold, options.manifolds, jax.tree.leaves(x))
-        options = options._replace(manifolds=tuple(manifolds))
-    precondition: Any = options.preconditioner
-    states = []
-    if options.setup is not None:
-        setup, filled = _traced_setup(given._replace(fun=options.setup), x, frozen, own, join)
-        options, states = options._replace(setup=setup), [setup.recording.shapes]
-    if callable(precondition):
-
-        def checked(*arguments: Any) -> Any:
-            *state, v = arguments
-            image = precondition(*map(filled, state), v) if state else precondition(v)
-            _checks.check_like("The preconditioner's result", image, v)
-            return image
-
-        options = options._replace(preconditioner=trace(checked, *states, x))
-    if _is_ours(rule := options.rule):
-        return options
-    blank: Any = jnp.zeros if manual_axes.are_in_use() else jax.ShapeDtypeStruct
-    scalar = blank((), Layout.of(x).dtype)
-    scalar = manual_axes.varying(scalar, manual_axes.axes_of(x))
-    products = Products(**{field.name: scalar for field in dataclasses.fields(Products)})
-    names = options.method.parameters.keys() - ({"rho"} if options.method._secant else set())
-    traced = trace(lambda p, numbers: rule(p, **numbers), products, dict.fromkeys(names, scalar))
-    return options._replace(rule=jax.tree_util.Partial(_by_keywords, traced))
-
-
-def _traced_setup(
-    given: Given, x: Any, frozen: FrozenLeaves, own: tuple[Any, ...], join: Join | None
-) -> tuple[Traced, Callable[[list[Array]], Any]]:
-    """It gives the arrays of its state, which the second makes whole: a flag must stay one."""
-    states: list[tuple[Any, dict[int, Any]]] = []
-
-    def arrays(given: Given, x: Any, frozen: FrozenLeaves) -> list[Array]:
-        leaves, treedef = jax.tree.flatten(given.fun(frozen.onto(x), *given.args))
-        is_array = [isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves]
-        states.append((treedef, {i: leaf for i, leaf in enumerate(leaves) if not is_array[i]}))
-        strong = (jnp.asarray(leaf) for leaf in itertools.compress(leaves, is_array))
-        return [jax.lax.convert_element_type(leaf, leaf.dtype) for leaf in strong]
-
-    def filled(data: list[Array]) -> Any:
-        (treedef, fixed), rest = states[-1], iter(data)
-        return treedef.unflatten(
-            fixed[i] if i in fixed else next(rest) for i in range(treedef.num_leaves)
-        )
-
-    return traced_with_args(given, x, frozen, own, join, arrays), filled
-
-
-def _traced_manifold(manifold: Manifold | None, leaf: Any) -> Manifold | None:
-    """A user's own may read something else at each call."""
-    if manifold is None or type(manifold) in (Sphere, Stiefel, Grassmann):
-        return manifold
-
-    def traced(name: str) -> Traced:
-        def checked(x: Array, v: Array) -> Array:
-            image = getattr(manifold, name)(x, v)
-            _checks.check_like(f"The result of the manifold's {name}", image, x)
-            return jnp.asarray(image, x.dtype)
-
-        return trace(checked, leaf, leaf)
-
-    return Manifold(traced("project"), traced("retract"))
-
-
-def _is_ours(rule: Any) -> bool:
-    """Any other rule may read something else at each call."""
-    is_plain = inspect.isfunction(rule) and rule.__closure__ is None
-    return is_plain and rule.__module__.startswith("ttcg_jax.")
-
-
-def _by_keywords(traced: Traced, p: Products, **numbers: Any) -> Any:
-    return traced(p, numbers)
 
 
 def missing_axes(x0: Any, objective: Objective, settings: Any) -> manual_axes.Axes:

@@ -52,7 +52,9 @@ class Skeleton(NamedTuple):
     leaves: tuple[Any, ...]
 
     @classmethod
-    def of(cls, arguments: Any) -> tuple["Skeleton", list[Any]]:
+    def of(
+        cls, arguments: Any, is_data: Callable[[Any], bool] = is_data
+    ) -> tuple["Skeleton", list[Any]]:
         leaves, treedef = jax.tree.flatten(arguments)
         data = []
         for i, leaf in enumerate(leaves):
@@ -64,6 +66,12 @@ class Skeleton(NamedTuple):
     def filled(self, data: list[Any]) -> Any:
         given = iter(data)
         return self.treedef.unflatten(next(given) if v is _HOLE else v for v in self.leaves)
+
+
+def partition(tree: Any, is_chosen: Callable[[Any], bool]) -> tuple[list[Any], Callable[..., Any]]:
+    """Some of the leaves, and a function that gives the tree with others in their places."""
+    skeleton, chosen = Skeleton.of(tree, is_chosen)
+    return chosen, skeleton.filled
 
 
 def compile_once(function: Function) -> Function:

@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from ttcg_jax._core.metrics.dense import times
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.vector import flat
+from ttcg_jax._core.vector import flat, times
 from ttcg_jax._solve.constraints.scales import Scales
 from ttcg_jax._solve.constraints.stack import Stack
 

@@ -45,7 +45,6 @@ class _Solution(NamedTuple):
     result: Result
     objective: Objective
     options: Options
-    bounds: Any
     inputs: list[Array]
 
     @property
@@ -54,14 +53,14 @@ class _Solution(NamedTuple):
 
     def at(self, multipliers: Array) -> Result:
         """The merit's result, with its derivatives at these multipliers."""
-        (result, objective, options, bounds, inputs), (penalty, is_active) = self, self.frozen
+        (result, objective, options, inputs), (penalty, is_active) = self, self.frozen
         # Only the changes of the rows' values are read.
         parts = Parts(result.fun, result.jac, result.aux, jnp.zeros_like(multipliers))
         jac = lagrangian_gradient(options.constraints, penalty, result)
         penalty = penalty._replace(multipliers=jnp.where(is_active, multipliers, 0))
         merit = merit_of(objective, options, penalty, result.x)
-        causes = implicit.Causes.of(merit, options, bounds, inputs)
-        return implicit.differentiable(dataclasses.replace(result, aux=parts, jac=jac), causes)
+        of_merit = dataclasses.replace(result, aux=parts, jac=jac)
+        return implicit.differentiable(of_merit, merit, options, inputs)
 
     def shortfalls(self, multipliers: Array) -> Array:
         """What must not change: an active row's distance from its limit, or else its multiplier."""
@@ -101,15 +100,11 @@ def _multipliers_jvp(
 
 
 def differentiable(
-    result: Result, objective: Objective, options: Options, bounds: Any, inputs: list[Array]
+    result: Result, objective: Objective, options: Options, inputs: list[Array]
 ) -> Result:
-    """`implicit.differentiable`, with or without constraints. The multipliers move too."""
-    if (stack := options.constraints) is None:
-        return implicit.differentiable(
-            result, implicit.Causes.of(objective, options, bounds, inputs)
-        )
+    """`implicit.differentiable`, where the multipliers move too."""
     context = dataclasses.replace(result, history=None, _state=None, _course=None)
-    solution = _Solution(context, objective, options, bounds, inputs)
+    solution = _Solution(context, objective, options, inputs)
     skeleton, data = Skeleton.of(solution)
     moving = functools.partial(_multipliers, skeleton, chosen_precision())
     # As in `implicit.differentiable`.
@@ -121,7 +116,7 @@ def differentiable(
         fun=moved.fun,
         jac=moved.aux.jac,
         aux=moved.aux.aux,
-        multipliers=jax.tree.map(jnp.add, result.multipliers, stack.laid_out(change)),
+        multipliers=jax.tree.map(jnp.add, result.multipliers, options.constraints.laid_out(change)),
     )
 
 

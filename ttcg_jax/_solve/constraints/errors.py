@@ -11,61 +11,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from ttcg_jax._core.layout import Layout
-from ttcg_jax._core.metrics.dense import times
-from ttcg_jax._core.vector import flat, shaped
+from ttcg_jax._core.vector import flat, shaped, times
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.constraints import derivatives
 from ttcg_jax._solve.constraints.merit import merit_of, with_gradient
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.errors import Wanted
+from ttcg_jax._solve.derivatives.outputs import as_errors, flattened
 from ttcg_jax._solve.results.result import Result
-from ttcg_jax._solve.results.uncertainty import Errors, Flaw
+from ttcg_jax._solve.results.uncertainty import Errors, Flaw, masked
 
 # Of the largest: a combination of active rows that is weaker than so many roundings is redundant.
 _ROUNDINGS = 100
 
 
-def with_errors(
-    result: Result, objective: Objective, options: Options, bounds: Any, scale: Any, wanted: Wanted
-) -> Result:
-    bare = dataclasses.replace(result, aux=None, history=None, _state=None, _course=None)
-    found = errors.run_on(errors_at, objective, options, bare, bounds, scale, wanted)
-    return errors.filled(result, found)
-
-
 def errors_at(
-    objective: Objective,
-    options: Options,
-    result: Result,
-    bounds: Any,
-    scale: Any,
-    wanted: Wanted,
-    live: Any = True,
+    objective: Objective, options: Options, result: Result, wanted: Wanted
 ) -> dict[str, Any]:
-    """`errors.errors_at`, with or without constraints."""
-    if options.constraints is None:
-        return errors.errors_at(objective, options, result, bounds, scale, wanted, live)
-    fields = _from_the_hessian(objective, options, result, bounds, scale) if wanted.inverse else {}
+    fields = _from_the_hessian(objective, options, result) if wanted.inverse else {}
     if wanted.function is not None:
-        fields["errors"] = _errors_of(wanted.function, objective, options, result, bounds)
+        fields["errors"] = _errors_of(wanted.function, objective, options, result)
     return fields
 
 
-def _from_the_hessian(
-    objective: Objective, options: Options, result: Result, bounds: Any, scale: Any
-) -> dict[str, Any]:
+def _from_the_hessian(objective: Objective, options: Options, result: Result) -> dict[str, Any]:
     stack, layout = options.constraints, Layout.of(result.x, join=False)
     penalty, is_active = derivatives.frozen_penalty(stack, result)
     merit = merit_of(objective, options, penalty, result.x)
     of_merit = dataclasses.replace(
         result, jac=derivatives.lagrangian_gradient(stack, penalty, result)
     )
-    loose = errors.errors_at(merit, options, of_merit, bounds, scale, Wanted(inverse=True))
+    loose = errors.errors_at(merit, options, of_merit, Wanted(inverse=True))
 
     # A factor of its inverse. A variable that a bound holds has a row of zeros.
     x, units = layout.pack(result.x), flat(layout.pack(loose["stderr"]))
@@ -90,41 +70,25 @@ def _from_the_hessian(
     # A row may tie any variable to one that is undetermined.
     is_sound = is_free & (loose["_hessian_flaw"] == int(Flaw.NONE))
     stderr = jnp.where(is_sound, jnp.linalg.norm(kept, axis=1), jnp.nan)
-    hess_inv = jnp.where(is_sound[:, None] & is_sound[None, :], times(kept, kept.T), jnp.nan)
+    hess_inv = masked(times(kept, kept.T), is_sound)
     return loose | {"hess_inv": hess_inv, "stderr": layout.unpack(shaped(stderr, x))}
 
 
-def _errors_of(
-    function: Any, objective: Objective, options: Options, result: Result, bounds: Any
-) -> Errors:
+def _errors_of(function: Any, objective: Objective, options: Options, result: Result) -> Errors:
     """Adding t·g to f moves g by −t times its covariance."""
     value, dtype = function(result.x), Layout.of(result.x).dtype
-    outputs, as_value = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(dtype), value))
     bare = dataclasses.replace(result, aux=None)
 
     def moved(tilt: Array) -> Array:
         tilted = Objective(Partial(_tilted, with_gradient(objective), function, tilt), True)
-        return _outputs(function, derivatives.differentiable(bare, tilted, options, bounds, []).x)
+        return flattened(function(derivatives.differentiable(bare, tilted, options, []).x), dtype)
 
-    rows = -jax.jacrev(moved)(jnp.zeros_like(outputs))
+    rows = -jax.jacrev(moved)(jnp.zeros_like(flattened(value, dtype)))
     is_sound = jnp.isfinite(jnp.diagonal(rows))
-    covariance = jnp.where(is_sound[:, None] & is_sound[None, :], (rows + rows.T) / 2, jnp.nan)
-    stderr = as_value(jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0)))
-    flaws = as_value(jnp.where(is_sound, int(Flaw.NONE), int(Flaw.UNSOLVED)).astype(dtype))
-    return Errors(
-        value=value,
-        stderr=jax.tree.map(lambda error, leaf: error.astype(leaf.dtype), stderr, value),
-        covariance=covariance,
-        _flaws=jax.tree.map(lambda code: code.astype(np.int32), flaws),
-    )
-
-
-def _outputs(function: Any, x: Any) -> Array:
-    dtype = Layout.of(x).dtype
-    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(function(x))])
+    return as_errors(value, rows, jnp.where(is_sound, int(Flaw.NONE), int(Flaw.UNSOLVED)))
 
 
 def _tilted(objective: Any, function: Any, tilt: Array, x: Any) -> Any:
     (value, _), gradient = objective(x)
-    push = jax.grad(lambda x: jnp.sum(tilt * _outputs(function, x)))(x)
+    push = jax.grad(lambda x: jnp.sum(tilt * flattened(function(x), tilt.dtype)))(x)
     return (value, None), jax.tree.map(jnp.add, gradient, push)

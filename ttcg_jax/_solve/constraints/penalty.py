@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttcg_jax._core.metrics.dense import times
+from ttcg_jax._core.vector import times
 
 
 class Penalty(NamedTuple):

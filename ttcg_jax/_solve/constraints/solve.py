@@ -10,25 +10,26 @@ from jax import Array
 
 from ttcg_jax._core import rounds, warm
 from ttcg_jax._core.control import any_member, first_of, once_if, select, where, while_loop
-from ttcg_jax._core.descent.state import Evaluation
-from ttcg_jax._core.descent.trip import Plan
+from ttcg_jax._core.descent import stopping
+from ttcg_jax._core.descent.state import GOES_ON, Evaluation
+from ttcg_jax._core.geometry.box import are_crossed
 from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.rounds import Run
-from ttcg_jax._core.solver import Limits
-from ttcg_jax._core.state import State
+from ttcg_jax._core.solver import Limits, Solver
+from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import at_random
-from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.constraints import scales, schedule, steering
 from ttcg_jax._solve.constraints.course import Course, Pace
 from ttcg_jax._solve.constraints.merit import merit_of, parts_of
 from ttcg_jax._solve.constraints.scales import Scales
-from ttcg_jax._solve.constraints.stack import Stack, are_crossed
+from ttcg_jax._solve.constraints.stack import Stack
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import resume
 from ttcg_jax._solve.running.problem import Problem, prepare
-from ttcg_jax._solve.running.watch import Counts, Iterate, Watched, Watching
+from ttcg_jax._solve.running.watch import Iterate, Watched
+from ttcg_jax._solve.task import Task
 
 # These end the solve, whether or not the constraints are met.
 _FINAL = (Status.MAX_ITER, Status.MAX_EVALS, Status.BAD_PRECONDITIONER, Status.STOPPED_BY_CALLBACK)
@@ -38,32 +39,22 @@ _NUDGE = 0.01
 _CHANGED = 1e-4
 
 
-def watched_solve(
-    objective: Objective,
-    x0: Any,
-    options: Options,
-    bounds: Any,
-    scale: Any,
-    watching: Watching,
-    earlier: Result | None = None,
-) -> "Constrained":
-    """A solve with `options.constraints`, ready to run."""
+def solve_of(task: Task) -> "Constrained":
+    objective, x0, options, watching, earlier, _ = task
     stack, layout = options.constraints, Layout.of(x0)
 
     def prepared(course: Course) -> Problem:
         merit = merit_of(objective, options, course.penalty(stack), x0)
-        return prepare(merit, x0, options, bounds, scale)
+        return prepare(merit, x0, options)
 
-    course, spent = Course.first(stack, layout.pack(x0)), Counts()
+    course = Course.first(stack, layout.pack(x0))
     if earlier is not None and earlier._course is not None:
         course = select(resume.has_failed(earlier.status), course, course.filled(earlier._course))
     problem = prepared(course)
-    tests, problem = (
-        problem.solver.limits,
-        problem._replace(solver=steering.untested(problem.solver)),
-    )
+    tests = problem.solver.limits
+    problem = problem._replace(solver=steering.untested(problem.solver))
     if earlier is not None:
-        problem, spent = resume.resume(problem, earlier)
+        problem = resume.resume(problem, earlier)
         course = _continued(course, problem.state, earlier)
 
     # Every other status waits for the end of a round, which a further evaluation brings about.
@@ -76,7 +67,7 @@ def watched_solve(
     )
     problem = problem._replace(state=state)
     return Constrained(
-        problem, watching, spent, stack=stack, tests=tests, prepared=prepared, course=course
+        problem, watching, stack=stack, tests=tests, prepared=prepared, course=course
     )
 
 
@@ -87,6 +78,26 @@ def _continued(course: Course, state: State, earlier: Result) -> Course:
         return course
     has_changed = jnp.any(jnp.abs(values - before) > _CHANGED * course.scales.sizes)
     return select(earlier.success | has_changed, course.forgetful(), course)
+
+
+def _gone_on(solver: Solver, old: State, at: Evaluation, value: Array, is_cold: Array) -> State:
+    """With the next round's merit. The rounds are one solve, and share its counts and its fall."""
+    before, context = old.descent.scalars, old.context
+    first = first_state(solver, at.x, at.extra).with_counts(before.nit, before.nfev, context.nhev)
+    cold = warm.cold_start(solver, first, at, value)
+    # Only a cap may end the solve from here. Anything else must end a round, which takes a trip.
+    now = cold.descent.scalars
+    cold = cold.with_scalars(
+        status=stopping.cap_reached(solver, context, now),
+        origin=now.origin._replace(unevaluated=now.best.norm == np.inf),
+    )
+    state = warm.warm_start(solver, old, cold, ~is_cold)
+    whole = state.context._replace(
+        start_value=value + (context.start_value - before.best.value), start_norm=context.start_norm
+    )
+    return state._replace(
+        context=select(state.descent.scalars.ending == GOES_ON, whole, state.context)
+    )
 
 
 class _Notes(NamedTuple):
@@ -111,15 +122,15 @@ class Constrained(Watched):
         solver = self.problem.solver
 
         def goes_on(state: State, watchers: Any, course: Course, left: Any) -> Array:
-            return any_member(state.is_active) & (True if left is None else left > 0)
+            return any_member(state.is_active) & rounds.is_left(left)
 
         def one_round(state: State, watchers: Any, course: Course, left: Any) -> Any:
-            def watch(state: State, plan: Plan, notes: Any) -> tuple[State, Any]:
+            def watch(state: State, turn: Turn, notes: Any) -> tuple[State, Any]:
                 watchers, pace = notes
                 if watchers is not None:
-                    state, watchers = self.watch(state, plan, watchers)
+                    state, watchers = self.watch(state, turn, watchers)
                 state, pace = steering.steered(
-                    solver, self.tests, self.stack, course._replace(pace=pace), state, plan.turn
+                    solver, self.tests, self.stack, course._replace(pace=pace), state, turn
                 )
                 return state, (watchers, pace)
 
@@ -173,9 +184,7 @@ class Constrained(Watched):
             nudge = at_random(x, state.descent.scalars.nfev) * found.units * _NUDGE
             x = select(decided.is_nudged, scales.nearby(solver, x, nudge), x)
             value, gradient, extra = self.prepared(course).oracle.evaluate(x)
-            state = warm.start(
-                solver, state, Evaluation(x, gradient, extra), value, ~decided.is_cold
-            )
+            state = _gone_on(solver, state, Evaluation(x, gradient, extra), value, decided.is_cold)
             return state, course._replace(pace=Pace.new(steering.slope(solver, state, found)))
 
         spent = solver.spent(state.descent.scalars.nfev, state.context.nhev)
@@ -205,7 +214,9 @@ class Constrained(Watched):
 
     def seen(self, state: State) -> State:
         value = self.problem.solver.scalar(parts_of(state).fun)
-        return state.with_scalars(best=state.descent.scalars.best._replace(value=value))
+        return (
+            super().seen(state).with_scalars(best=state.descent.scalars.best._replace(value=value))
+        )
 
     def iterate(self, state: State) -> Iterate:
         best = self.seen(state).descent.scalars.best

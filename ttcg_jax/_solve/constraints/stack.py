@@ -11,10 +11,10 @@ from jax import Array
 
 from ttcg_jax import _checks
 from ttcg_jax._core import manual_axes
+from ttcg_jax._core.geometry.box import are_crossed
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._solve.arguments.objective import Given
-from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
-from ttcg_jax._solve.compiling.capture import Join, capture
+from ttcg_jax._solve.compiling.capture import capture
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Static
 from ttcg_jax._solve.constraints.forms import Constraint, as_constraint, named_constraints
@@ -91,9 +91,7 @@ class Stack(NamedTuple):
         return jax.tree.unflatten(self.outline.value.tree, self.split(rows))
 
 
-def capture_constraints(
-    constraints: Any, objective: Given, x: Any, frozen: FrozenLeaves, *own: Any, join: Any = None
-) -> Stack | None:
+def capture_constraints(constraints: Any, objective: Given, x: Any) -> Stack | None:
     """The constraints as they are at this call, or None if they have no rows."""
     given, tree = named_constraints(constraints)
     if not given:
@@ -113,7 +111,7 @@ def capture_constraints(
         seen[:] = map(jax.typeof, outputs(x, *args))  # type: ignore[arg-type]
         return 0.0
 
-    capture(Given(look, objective.args, False, False), x, frozen, *own, join=join)
+    capture(objective._replace(fun=look, has_aux=False, jac=False), x)
     shapes = tuple(output.shape for output in seen)
     limits = [
         _checked_limits(*pair, shape) for pair, shape in zip(named.items(), shapes, strict=True)
@@ -122,16 +120,16 @@ def capture_constraints(
         return None
     eps = max(layout.eps, *(float(jnp.finfo(output.dtype).eps) for output in seen))
     outline = Outline(tree, shapes, eps, _are_coupled(named, limits, shapes, layout))
-
-    def blank(*shape: int) -> Any:
-        make: Any = jnp.zeros if manual_axes.are_in_use() else jax.ShapeDtypeStruct
-        return manual_axes.varying(make(shape, layout.dtype), manual_axes.axes_of(x))
-
     count = len(outline.coupled_rows)
-    penalty = outline.penalty(*[blank(size)] * 4, coupling=blank(count, count))
-    traced = capture(
-        Given(term, objective.args, True, False), x, frozen, penalty, *own, join=_first(join)
-    )
+    rows = manual_axes.example((size,), layout.dtype, x)
+    coupling = manual_axes.example((count, count), layout.dtype, x)
+
+    def join(given: Given, penalty: Penalty, *own: Any) -> Given:
+        given = objective.join(given, *own)
+        return given._replace(args=(penalty, *given.args))
+
+    own = outline.penalty(*[rows] * 4, coupling=coupling), *objective.own
+    traced = capture(objective._replace(fun=term, has_aux=True, jac=False, own=own, join=join), x)
     lower, upper = map(list, zip(*limits, strict=True))
     return Stack(traced, lower, upper, Static(outline))
 
@@ -146,16 +144,6 @@ def _are_coupled(named: Any, limits: Any, shapes: Any, layout: Layout) -> tuple[
     count = sum(map(math.prod, itertools.compress(shapes, flags)))
     pays = _FEWEST_COUPLED <= count <= _MOST_COUPLED and count * layout.size <= _MOST_ENTRIES
     return flags if pays and not layout.is_spread else (False,) * len(flags)
-
-
-def _first(join: Any) -> Join:
-    """Put the penalty before the args, which a member of a batch may have joined."""
-
-    def joined(penalty: Penalty, *rest: Any) -> Any:
-        args, frozen = join(*rest) if join else rest
-        return (penalty, *args), frozen
-
-    return joined
 
 
 def _joined(pieces: list[Array], dtype: Any) -> Array:
@@ -193,10 +181,6 @@ def _checked_limits(name: str, constraint: Any, shape: tuple[int, ...]) -> tuple
     return lower, upper
 
 
-def are_crossed(lower: Any, upper: Any) -> Any:
-    return ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
-
-
 def _checked_limit(what: str, limit: Any, missing: float, shape: tuple[int, ...]) -> Any:
     if any(map(_checks.is_traced, jax.tree.leaves(limit))):
         limit = jnp.asarray(limit)
@@ -204,8 +188,7 @@ def _checked_limit(what: str, limit: Any, missing: float, shape: tuple[int, ...]
         limit = np.asarray(missing if limit is None else limit)
     if not (jnp.issubdtype(limit.dtype, jnp.floating) or limit.dtype.kind in "iu"):
         raise TypeError(f"{what} must hold real numbers, but it is {limit!r}.")
-    pairs = zip(limit.shape[::-1], shape[::-1], strict=False)
-    if limit.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in pairs):
+    if not _checks.broadcasts(limit, shape):
         raise ValueError(
             f"{what} has shape {limit.shape}, but the constraint returns shape {shape}. Give a "
             "scalar, or an array of that shape."

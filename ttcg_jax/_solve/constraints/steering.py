@@ -1,7 +1,6 @@
 """Ending a round from inside the descent. Until the constraints are met, it needs no verdict."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +59,8 @@ def steered(
     ending = where(goes_on, np.int32(GOES_ON), now.ending)
     # With full memory, measuring is cheap, and cures most stalls.
     is_spent = (ending == SETTLED) | ((ending == STALLED) & (not solver.traits.is_self_scaled))
-    passed = _gradient_test(solver, tests, state, course.start_norm)
+    tested = dataclasses.replace(solver, limits=tests)
+    passed = stopping.gradient_test_at_best(tested, state.descent, course.start_norm)
     is_open = (now.status == RUNNING) | (turn.is_made & (now.status == int(Status.MAX_ITER)))
     status = first_of(
         (~is_open, now.status),
@@ -87,15 +87,3 @@ def _paced(solver: Solver, pace: Pace, turn: Turn, per_unit: Array) -> tuple[Pac
     recent_gain = pace.recent_gain + (gain - pace.recent_gain) / span
     pace = select(turn.is_made, Pace(pace.steps + 1, recent_gain, pace.first_slope), pace)
     return pace, span * pace.recent_gain
-
-
-def _gradient_test(solver: Solver, tests: Limits, state: State, start_norm: Array) -> Any:
-    """The status of the user's test that the best point passes, or RUNNING."""
-    if not solver.has_tolerance:
-        return np.int32(RUNNING)
-    best, length = state.descent.best, None
-    if tests.gtol_l2 is not None:
-        stationarity = solver.stationarity(best.x, best.gradient)
-        length = jnp.sqrt(stationarity.dot(stationarity))
-    tested = dataclasses.replace(solver, limits=tests)
-    return stopping.gradient_test(tested, state.descent.scalars.best.norm, length, start_norm)

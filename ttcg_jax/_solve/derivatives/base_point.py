@@ -12,17 +12,10 @@ from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.linear import Operator
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.running.problem import as_geometry, as_scale
 
 
-def base_point_at(
-    layout: Layout,
-    solution: Any,
-    bounds: LeafBounds | None,
-    scale: Any = None,
-    manifolds: Any = None,
-) -> BasePoint:
+def base_point_at(layout: Layout, solution: Any, options: Any) -> BasePoint:
     """`solution` has the `x`, `fun` and `jac` of a result."""
     x, value = layout.pack(solution.x), jnp.asarray(solution.fun)
     return BasePoint(
@@ -30,26 +23,27 @@ def base_point_at(
         value=value.astype(layout.dtype),
         gradient=layout.pack(solution.jac, conjugate=True),
         unit=jnp.ones((), layout.dtype),
-        geometry=as_geometry(layout, bounds, manifolds),
+        geometry=as_geometry(options, layout),
         weights=x.zeros() + 1,
         has_weights=False,
-        reach=abs(x).map(jnp.maximum, 1 if scale is None else as_scale(scale, layout)),
+        reach=abs(x).map(jnp.maximum, as_scale(options, layout) or 1),
         is_start=False,
         goal=jnp.zeros((), layout.dtype),
         shift=0,
         futile_gain=0,
         precondition=None,
-        spacing=layout.eps,
-        least_move=None,
+        blur=layout.blur,
         eps=max(layout.eps, float(jnp.finfo(value.dtype).eps)),
         is_exact=True,
     )
 
 
-def preconditioner_at(layout: Layout, x: Vector, apply: Any, setup: Any) -> Operator | None:
+def preconditioner_at(layout: Layout, x: Vector, options: Any) -> Operator | None:
     """The user's, if there is one."""
-    state = () if setup is None else (setup(layout.unpack(x)),)
-    return apply and (lambda v: layout.pack(apply(*state, layout.unpack(v))))
+    if not callable(apply := options.preconditioner):
+        return None
+    state = () if options.setup is None else (options.setup(layout.unpack(x)),)
+    return lambda v: layout.pack(apply(*state, layout.unpack(v)))
 
 
 def weights_at(base: BasePoint, multiply: Callable[[Vector], Vector]) -> Vector:

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from ttcg_jax._core.control import each
 from ttcg_jax._core.curvature import BasePoint, products
 from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.method.search import static
 from ttcg_jax._core.status import Status
-from ttcg_jax._core.vector import Vector, flat, shaped
+from ttcg_jax._core.vector import flat, shaped
 from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.arguments.per_leaf import LeafBounds
-from ttcg_jax._solve.arguments.unknowns import FrozenLeaves
 from ttcg_jax._solve.compiling.capture import traced_with_args
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
-from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product
+from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product, with_last
 from ttcg_jax._solve.compiling.programs import compile_once, run_traced
 from ttcg_jax._solve.compiling.tracing import is_function, trace, without_derivatives
 from ttcg_jax._solve.derivatives import outputs
@@ -39,19 +39,21 @@ _COLUMNS_AT_ONCE = 16
 class Wanted:
     """The errors that a user asks for."""
 
-    inverse: bool = dataclasses.field(default=False, metadata={"static": True})
+    inverse: bool = static(False)
     function: Any = None  # of the solution
 
     def __bool__(self) -> bool:
         return self.inverse or self.function is not None
 
-    def captured(
-        self, x: Any, given: Given, frozen: FrozenLeaves, *own: Any, join: Any = None
-    ) -> "Wanted":
+    def given(self, own: Any) -> "Wanted":
+        """For one member of a batch."""
+        return Wanted(self.inverse, self.function and Partial(with_last, self.function, own))
+
+    def captured(self, given: Given, x: Any) -> "Wanted":
         if self.function is None:
             return self
         given = given._replace(fun=self.function, args=(None,) * len(given.args))
-        return Wanted(self.inverse, traced_with_args(given, x, frozen, own, join, _checked_outputs))
+        return Wanted(self.inverse, traced_with_args(_checked_outputs, given, x))
 
 
 def check_wanted(hess_inv: Any, errors_of: Any, x0: Any) -> Wanted:
@@ -62,8 +64,8 @@ def check_wanted(hess_inv: Any, errors_of: Any, x0: Any) -> Wanted:
     return Wanted(check_request(hess_inv, x0), errors_of)
 
 
-def _checked_outputs(given: Given, x: Any, frozen: FrozenLeaves) -> Any:
-    found = given.fun(frozen.onto(x))
+def _checked_outputs(given: Given, x: Any) -> Any:
+    found = given.fun(given.frozen.onto(x))
     leaves = jax.tree.leaves(found)
     is_real = (jnp.issubdtype(getattr(a, "dtype", type(a)), jnp.floating) for a in leaves)
     if not all(is_real) or not any(map(np.size, leaves)):
@@ -102,10 +104,6 @@ def run_on(function: Callable[..., Any], *arguments: Any) -> Any:
     return compile_once(function)(*without_derivatives(arguments))
 
 
-def filled(result: Result, fields: dict[str, Any]) -> Result:
-    return dataclasses.replace(result, **fields)
-
-
 def with_its_derivative(result: Result, wanted: Wanted) -> Result:
     """The function of the solution follows x, once that has a derivative."""
     if result.errors is None:
@@ -115,35 +113,26 @@ def with_its_derivative(result: Result, wanted: Wanted) -> Result:
 
 
 def errors_at(
-    objective: Objective,
-    options: Options,
-    result: Result,
-    bounds: LeafBounds | None,
-    scale: Any,
-    wanted: Wanted,
-    live: Any = True,
+    objective: Objective, options: Options, result: Result, wanted: Wanted, live: Any = True
 ) -> dict[str, Any]:
     """The fields that hold the errors of one result. `live` masks out any padding."""
     layout, fields = Layout.of(result.x, join=False), {}
-    base = base_point_at(layout, result, bounds, scale, options.manifolds)
+    base = base_point_at(layout, result, options)
     # Far from a minimum, a curvature that changes is no sign of a valley.
     is_near = result.success | (result.status == int(Status.UNVERIFIED))
     if wanted.inverse:
         found = _from_the_hessian(objective, layout, base, is_near, live)
+        undetermined = layout.unpack(shaped(found.undetermined, base.x))
         fields = {
             "hess_inv": found.hess_inv,
             "stderr": layout.unpack(shaped(found.stderr, base.x)),
-            "undetermined": _as_flags(layout, shaped(found.undetermined, base.x)),
+            "undetermined": jax.tree.map(lambda leaf: leaf != 0, undetermined),
             "_hessian_flaw": found.flaw,
         }
     if wanted.function is not None:
         arguments = objective, options, layout, base, is_near
         fields["errors"] = outputs.errors_of(wanted.function, *arguments)
     return fields
-
-
-def _as_flags(layout: Layout, mask: Vector) -> Any:
-    return jax.tree.map(lambda leaf: leaf != 0, layout.unpack(mask))
 
 
 def _from_the_hessian(
@@ -181,10 +170,6 @@ def _from_the_hessian(
     return invert(whole, free, eps, nearby, None if geometry.manifold is None else tangent)
 
 
-def sides(base: BasePoint) -> tuple[Array, ...]:
-    return tuple(flat(base.x.zeros() + side) for side in base.geometry.box or (-np.inf, np.inf))
-
-
 def free_at(base: BasePoint, hessian: Array) -> Array:
     if base.geometry.box is None:
         return jnp.ones(len(hessian), bool)
@@ -216,7 +201,8 @@ def _columns(product: Callable[[Array, Array], Array], x: Array) -> Array:
 
 def _by_differences(gradient: Gradient, base: BasePoint) -> Array:
     """Central differences within the bounds, made twice: the first finds each variable's unit."""
-    x, (lower, upper) = flat(base.x), sides(base)
+    x, box = flat(base.x), base.geometry.box or (-np.inf, np.inf)
+    lower, upper = (flat(base.x.zeros() + side) for side in box)
 
     def column(index: Array, moves: Array) -> Array:
         move = jnp.where(jnp.arange(x.size, dtype=index.dtype) == index, moves, 0)

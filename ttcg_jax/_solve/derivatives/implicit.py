@@ -23,7 +23,7 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.editing import with_precise_rules
 from ttcg_jax._solve.compiling.objective import Objective, forward, in_reverse, traced_product
-from ttcg_jax._solve.compiling.programs import Static, run_traced
+from ttcg_jax._solve.compiling.programs import Static, partition, run_traced
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
 from ttcg_jax._solve.compiling.tracing import is_staging, trace, tracers_in, without_derivatives
 from ttcg_jax._solve.derivatives.base_point import (
@@ -61,38 +61,35 @@ def _with_references(tree: Any) -> Any:
     return jax.tree.map(lambda n: jax.new_ref(n.value) if is_read(n) else n, tree, is_leaf=is_read)
 
 
-class Causes(NamedTuple):
+class _Causes(NamedTuple):
     """All that a solution depends on. The functions are pytrees of what they close over."""
 
     function: Any  # that of the objective
+    inputs: list[Array]  # of the loop; the start and the like move only a point that is no minimum
     has_gradient: Static
     precision: Static  # the rule may run long after the call, under other settings
+    # As in `Options`, whose names a derivative rule could not take.
     preconditioner: Any
     setup: Any
     manifolds: Any
     bounds: LeafBounds | None
-    inputs: list[Array]  # of the loop; the start and the like move only a point that is no minimum
-
-    @classmethod
-    def of(
-        cls, objective: Objective, options: Options, bounds: LeafBounds | None, inputs: list[Array]
-    ) -> "Causes":
-        preconditioner = options.preconditioner if callable(options.preconditioner) else None
-        functions = objective.function, preconditioner, options.setup, options.manifolds
-        function, *others = jax.tree.map(_read, functions)
-        statics = Static(objective.has_gradient), Static(chosen_precision())
-        return cls(function, *statics, *others, bounds, inputs)  # type: ignore[call-arg]
+    scale: None = None
 
 
-def differentiable(result: Result, causes: Causes) -> Result:
+def differentiable(
+    result: Result, objective: Objective, options: Options, inputs: list[Array]
+) -> Result:
     """`result`, which carries no derivative, with implicit derivatives of x, fun, jac and aux."""
-    found, failed = (
-        _Solution(result.x, result.fun, result.jac, result.aux),
-        _failed(result.success, result.status),
-    )
+    apply = options.preconditioner if callable(options.preconditioner) else None
+    functions = objective.function, apply, options.setup, options.manifolds
+    function, apply, setup, manifolds = jax.tree.map(_read, functions)
+    statics = Static(objective.has_gradient), Static(chosen_precision())
+    causes = _Causes(function, inputs, *statics, apply, setup, manifolds, options.bounds)
+    found = _Solution(result.x, result.fun, result.jac, result.aux)
     # A staged `custom_jvp` refuses a NumPy array that `vmap` maps over, unless `jit` converts it.
     implicit = jax.jit(lambda *arguments: _implicit(*arguments)) if is_staging() else _implicit
-    return dataclasses.replace(result, **implicit(found, causes, failed)._asdict())
+    moving = implicit(found, causes, _failed(result.success, result.status))
+    return dataclasses.replace(result, **moving._asdict())
 
 
 @jax.jit
@@ -101,13 +98,13 @@ def _failed(success: Array, status: Array) -> Array:
 
 
 @jax.custom_jvp
-def _implicit(found: _Solution, causes: Causes, failed: Array) -> _Solution:
+def _implicit(found: _Solution, causes: _Causes, failed: Array) -> _Solution:
     return found
 
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(
-    primals: tuple[_Solution, Causes, Array], tangents: tuple[Any, Causes, Any]
+    primals: tuple[_Solution, _Causes, Array], tangents: tuple[Any, _Causes, Any]
 ) -> tuple[_Solution, _Solution]:
     # Through the rule again, so that higher derivatives see x move.
     solution = _implicit(*primals)
@@ -118,7 +115,7 @@ def _implicit_jvp(
         return solution, run_traced(trace(change), is_final=not tracers_in(primals))
 
 
-def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes) -> _Solution:
+def _change(solution: _Solution, causes: _Causes, failed: Array, changes: _Causes) -> _Solution:
     causes = with_precise_rules(_with_references(causes), causes.precision.value)
     layout, objective = Layout.of(solution.x), Objective(causes.function, causes.has_gradient.value)
     x = layout.pack(solution.x)
@@ -144,7 +141,7 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
     functions = causes.function, causes.manifolds
     still = jax.tree.map(lambda block: SymbolicZero(jax.typeof(block)), x)
     fixed = without_derivatives(causes)
-    base = base_point_at(layout, without_derivatives(solution), fixed.bounds, None, fixed.manifolds)
+    base = base_point_at(layout, without_derivatives(solution), fixed)
     weights = weights_at(base, product_at((fixed.function, fixed.manifolds), base.x))
     product, free, carried = product_at(functions, x), None, None
     if causes.bounds is not None:
@@ -166,7 +163,7 @@ def _change(solution: _Solution, causes: Causes, failed: Array, changes: Causes)
         carried = along if carried is None else carried + along
     face = Geometry(None, as_product(causes.manifolds, layout)).tangent(x, free)
     fixed_face = base.geometry.tangent(base.x, free)
-    precondition = preconditioner_at(layout, base.x, fixed.preconditioner, fixed.setup)
+    precondition = preconditioner_at(layout, base.x, fixed)
 
     def solve(multiply: Callable[[Vector], Vector], b: Vector) -> Vector:
         # A failed member of a batch gets NaN anyway, and must not keep the others waiting.
@@ -203,16 +200,10 @@ def jvp_of_moving(
     function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> Any:
     """The tangent of `jax.jvp`, with no derivative taken for a leaf that does not move."""
-    leaves, treedef = jax.tree.flatten(primals)
-    moves = {
-        i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)
-    }
-
-    def of_moving(moving: dict[int, Array]) -> Any:
-        merged = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(*jax.tree.unflatten(treedef, merged))
-
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))[1]
+    are_moving = (not isinstance(move, SymbolicZero) for move in jax.tree.leaves(tangents))
+    moving, filled = partition(primals, lambda _: next(are_moving))
+    moves, _ = partition(tangents, lambda move: not isinstance(move, SymbolicZero))
+    return jax.jvp(lambda moving: function(*filled(moving)), (moving,), (moves,))[1]
 
 
 def _alarm(failed: Array, change: Array) -> Array:

@@ -24,7 +24,7 @@ from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product
 from ttcg_jax._solve.derivatives.base_point import held, preconditioner_at, weights_at
-from ttcg_jax._solve.results.uncertainty import OPEN_SHARE, Errors, Flaw
+from ttcg_jax._solve.results.uncertainty import OPEN_SHARE, Errors, Flaw, masked
 
 Multiply = Callable[[BasePoint, Vector], Vector]
 
@@ -54,40 +54,41 @@ def errors_of(
     multiply = functools.partial(
         products.multiply, Measuring("krylov"), products.Oracle(gradient, exact)
     )
-    apply = options.preconditioner if callable(options.preconditioner) else None
-    precondition = preconditioner_at(layout, base.x, apply, options.setup)
+    precondition = preconditioner_at(layout, base.x, options)
     base = _holding(base._replace(precondition=precondition, is_exact=bool(exact)), multiply)
     base, found = _measured(base, multiply)
     there = base.geometry.moved(base.x, found.iteration.solution)
     nearby = base._replace(x=there, gradient=base.gradient if exact else gradient(there)[1])
 
     value = function(layout.unpack(base.x))
-    outputs, as_value = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(layout.dtype), value))
+    places = jnp.arange(flattened(value, layout.dtype).size, dtype=jnp.int32)
 
     def row(place: Array) -> tuple[Array, Array]:
-        def flattened(x: Vector) -> Array:
-            leaves = jax.tree.leaves(function(layout.unpack(x)))
-            return jnp.concatenate([leaf.astype(layout.dtype).ravel() for leaf in leaves])
-
         is_own = places == place
-        pull_back = jax.vjp(flattened, base.x)[1]
+        _, pull_back = jax.vjp(lambda x: flattened(function(layout.unpack(x)), x.dtype), base.x)
         # The transpose of the pullback needs no forward mode.
         (slope,), push = jax.vjp(pull_back, is_own.astype(layout.dtype))
         u, bias, flaw = _solved(base, nearby, is_near, found, multiply, base.face(slope))
         return push((u,))[0] + jnp.where(is_own, bias, 0), flaw
 
-    places = jnp.arange(outputs.size, dtype=jnp.int32)
-    rows, flaws = lax.map(row, places)
-    is_sound = flaws == int(Flaw.NONE)
-    covariance = jnp.where(is_sound[:, None] & is_sound[None, :], (rows + rows.T) / 2, jnp.nan)
+    return as_errors(value, *lax.map(row, places))
+
+
+def flattened(value: Any, dtype: Any) -> Array:
+    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(value)])
+
+
+def as_errors(value: Any, rows: Array, flaws: Array) -> Errors:
+    """From the rows of the covariance of the flattened outputs, and the flaw of each."""
+    _, as_value = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(rows.dtype), value))
+    covariance = masked((rows + rows.T) / 2, flaws == int(Flaw.NONE))
     stderr = as_value(jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0)))
+    codes = as_value(flaws.astype(rows.dtype))
     return Errors(
         value=value,
         stderr=jax.tree.map(lambda error, leaf: error.astype(leaf.dtype), stderr, value),
         covariance=covariance,
-        _flaws=jax.tree.map(
-            lambda code: code.astype(jnp.int32), as_value(flaws.astype(layout.dtype))
-        ),
+        _flaws=jax.tree.map(lambda code: code.astype(jnp.int32), codes),
     )
 
 

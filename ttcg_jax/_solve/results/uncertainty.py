@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from jax import Array
 
 from ttcg_jax import _checks
 from ttcg_jax._core.control import first_of
+from ttcg_jax._core.vector import times
 
 # An eigenvalue below this many roundings of the largest is taken for zero.
 _ROUNDINGS = 8
@@ -22,8 +22,6 @@ _MATRICES_AT_ONCE = 5
 _MOST_CHANGE = 0.5
 # What has more than this share of its variance from directions that are left open is undetermined.
 OPEN_SHARE = 0.05
-
-_times = functools.partial(jnp.matmul, precision="highest")
 
 
 class Flaw(enum.IntEnum):
@@ -115,10 +113,10 @@ def invert(
     axes = jnp.where(free[:, None], unit[:, None] * axes, 0)
     if change_nearby is not None:
         known = jnp.where(is_open[None, :], 0, axes)
-        change = jnp.where(both, change_nearby(_times(known * signs[None, :], known.T)), 0)
-        change = _times(known.T, _times(jnp.where(jnp.isfinite(change), change, 0), known))
+        change = jnp.where(both, change_nearby(times(known * signs[None, :], known.T)), 0)
+        change = times(known.T, times(jnp.where(jnp.isfinite(change), change, 0), known))
         shares, turn = jnp.linalg.eigh(change + jnp.where(is_open[None, :], identity, 0))
-        axes, signs = _times(axes, turn), jnp.sum(signs[:, None] * turn * turn, axis=0)
+        axes, signs = times(axes, turn), jnp.sum(signs[:, None] * turn * turn, axis=0)
         is_open = jnp.abs(shares) > _MOST_CHANGE
 
     axes = axes if tangent is None else tangent(axes)
@@ -133,22 +131,24 @@ def invert(
         otherwise=int(Flaw.NONE),
     )
     is_sound = is_finite & ~is_concave & free & ~undetermined
-    inverse = _times(known, known.T)
+    inverse = times(known, known.T)
     return Uncertainty(
-        jnp.where(is_sound[:, None] & is_sound[None, :], (inverse + inverse.T) / 2, jnp.nan),
+        masked((inverse + inverse.T) / 2, is_sound),
         jnp.where(is_sound, unit * jnp.sqrt(variance), jnp.nan),
         undetermined,
         flaw,
     )
 
 
+def masked(covariance: Array, is_sound: Array) -> Array:
+    return jnp.where(is_sound[:, None] & is_sound[None, :], covariance, jnp.nan)
+
+
 def check_fits(size: Any, dtype: Any, count: Any = 1) -> None:
     """Refuse `count` Hessians of `size` unknowns, if the device cannot hold them."""
-    needed = _MATRICES_AT_ONCE * count * size * size * np.dtype(dtype).itemsize
-    if isinstance(needed, int) and needed > (available := _checks.device_memory()):
-        matrices = "a matrix" if count == 1 else f"{count} matrices"
-        raise ValueError(
-            f"hess_inv=True needs {needed / 1e9:.3g} GB to invert {matrices} of {size} × {size}, "
-            f"and the device has {available / 1e9:.3g} GB. Leave it out. For the errors of a "
-            "few numbers, give errors_of, such as lambda x: x[:5]."
-        )
+    _checks.check_fits(
+        "hess_inv=True",
+        _MATRICES_AT_ONCE * count * size * size * np.dtype(dtype).itemsize,
+        "Leave it out. For the errors of a few numbers, give errors_of, such as lambda x: x[:5].",
+        f" to invert {'a matrix' if count == 1 else f'{count} matrices'} of {size} × {size}",
+    )

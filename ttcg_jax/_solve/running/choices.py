@@ -72,10 +72,9 @@ def skips_start(size: Any, most_gradients: Any) -> Any:
 def check_full_fits(size: Any, dtype: Any, count: int = 1) -> None:
     if not isinstance(size, int):
         raise ValueError('memory="full" needs a fixed number of unknowns. Give a number of pairs.')
-    needed, available = 2 * count * size * size * np.dtype(dtype).itemsize, _checks.device_memory()
-    if needed > available:
-        raise ValueError(
-            f'memory="full" needs {needed / 1e9:.3g} GB for {count} × {size} × {size} numbers and '
-            f"their copy, and the device has {available / 1e9:.3g} GB. Keep some pairs instead, as "
-            f"with memory=20{', or lower batch_size' * (count > 1)}."
-        )
+    _checks.check_fits(
+        'memory="full"',
+        2 * count * size * size * np.dtype(dtype).itemsize,
+        f"Keep some pairs instead, as with memory=20{', or lower batch_size' * (count > 1)}.",
+        f" for {count} × {size} × {size} numbers and their copy",
+    )

@@ -38,22 +38,16 @@ class Problem(NamedTuple):
     oracle: Oracle
     state: State
     cost: Cost  # of a trip
+    spent: tuple[Any, Any, Any] = (0, 0, 0)  # the nit, nfev and nhev that the state does not count
 
 
-def prepare(
-    objective: Objective,
-    x0: Any,
-    options: Options,
-    bounds: LeafBounds | None = None,
-    scale: list[Any] | None = None,
-    size: Any = None,
-) -> Problem:
+def prepare(objective: Objective, x0: Any, options: Options, size: Any = None) -> Problem:
     """The solver and its first state. Call it under `jit`. `size` leaves out any padding."""
     layout = Layout.of(x0)
     x, manifold = layout.pack(x0), as_product(options.manifolds, layout)
     evaluate = trace(lambda x: objective.evaluate(layout, x, manifold), x)
     cost, (_, _, shapes) = cost_of(evaluate.recording.jaxpr), evaluate.recording.shapes
-    solver = make_solver(options, layout, shapes.value.dtype, bounds, scale, size, cost)
+    solver = make_solver(options, layout, shapes.value.dtype, size, cost)
     product = None
     if not solver.has_tolerance:
         product = objective.exact_product(layout, x, manifold)
@@ -75,8 +69,6 @@ def make_solver(
     options: Options,
     layout: Layout,
     value_dtype: Any = None,
-    bounds: LeafBounds | None = None,
-    scale: list[Any] | None = None,
     size: Any = None,
     cost: Cost | None = None,
 ) -> Solver:
@@ -114,8 +106,8 @@ def make_solver(
         layout=layout,
         size=jnp.asarray(layout.size if size is None else size).astype(dtype),
         eps=eps,
-        geometry=as_geometry(layout, bounds, options.manifolds),
-        x_scale=None if scale is None else as_scale(scale, layout),
+        geometry=as_geometry(options, layout),
+        x_scale=as_scale(options, layout),
     )
 
 
@@ -140,8 +132,9 @@ def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool)
     return dataclasses.replace(solver, measuring=measuring, method=method)
 
 
-def as_geometry(layout: Layout, bounds: LeafBounds | None, manifolds: Any) -> Geometry:
-    return Geometry(bounds and as_box(bounds, layout), as_product(manifolds, layout))
+def as_geometry(options: Options, layout: Layout) -> Geometry:
+    box = options.bounds and as_box(options.bounds, layout)
+    return Geometry(box, as_product(options.manifolds, layout))
 
 
 def as_product(manifolds: Any, layout: Layout) -> Product | None:
@@ -158,8 +151,8 @@ def as_box(bounds: LeafBounds, layout: Layout) -> Box:
     return Box(side(bounds[0]), side(bounds[1]))
 
 
-def as_scale(scale: list[Any], layout: Layout) -> Vector:
-    return layout.broadcast(list(map(jnp.asarray, scale)))
+def as_scale(options: Options, layout: Layout) -> Vector | None:
+    return layout.broadcast(list(map(jnp.asarray, options.scale))) if options.scale else None
 
 
 def _ready(options: Options, dtype: Any) -> Method:

@@ -9,8 +9,7 @@ from jax import Array
 
 from ttcg_jax._core import warm
 from ttcg_jax._core.control import select, where
-from ttcg_jax._core.descent.state import GOES_ON, SETTLED
-from ttcg_jax._core.rounds import make_trip
+from ttcg_jax._core.descent.state import GOES_ON, SETTLED, Evaluation
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
@@ -18,7 +17,6 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.results import checkpoint
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running.problem import Problem
-from ttcg_jax._solve.running.watch import Counts
 
 # After these, what the solve has learned is not worth keeping.
 _FAILURES = (
@@ -34,8 +32,6 @@ _UNFINISHED = (RUNNING, Status.MAX_ITER, Status.MAX_EVALS)
 _VERDICTS = (Status.CONVERGED, Status.PLATEAU)
 _ROUNDINGS_BETWEEN_EVALUATIONS = 100
 _HARMLESS_CHANGE_OF_GRADIENT = 1e-3
-# Of |f|. After more, the objective may be in other units, and its metric with it.
-_MODERATE_CHANGE = 0.5
 
 
 def check_earlier(result: Result) -> Result:
@@ -65,20 +61,23 @@ def with_its_memory(options: Options, earlier: Any) -> Options:
     return options.with_memory(earlier._state.memory) if options.method._memory is None else options
 
 
-def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
+def resume(problem: Problem, earlier: Any) -> Problem:
     """Go on from the result `earlier`, for which `problem` was prepared at `earlier.x`.
 
     The objective, its arguments or the bounds may have changed since, so x is evaluated again.
     If it gives what it gave before, the saved state goes on. If not, a new solve has begun, which
     keeps the metric if the change is moderate.
     """
-    solver = problem.solver
-    fresh, _ = make_trip(solver, problem.oracle, problem.state)
+    solver, x = problem.solver, problem.state.descent.x
+    value, gradient, extra = problem.oracle.evaluate(x)
+    fresh = warm.cold_start(solver, problem.state, Evaluation(x, gradient, extra), value)
     saved, goes_on = checkpoint.load(solver, earlier._state, fresh)
     now, norm = saved.descent.scalars, fresh.descent.scalars.best.norm
 
     goes_on &= is_among(fresh.status, _UNFINISHED) & ~has_failed(saved.status)
-    begun = select(goes_on, _warmed(solver, saved, fresh, earlier), fresh)
+    # A measurement that was cut short has borrowed the metric.
+    fits = (now.ending == GOES_ON) & warm.is_moderate(solver.scalar(earlier.fun), value)
+    begun = warm.warm_start(solver, saved, fresh, goes_on & fits)
     goes_on &= _is_unchanged(solver, fresh, earlier)
     if solver.box is not None:
         is_inside = ~solver.box.project(saved.descent.x).map(jnp.not_equal, saved.descent.x).max()
@@ -113,24 +112,9 @@ def resume(problem: Problem, earlier: Any) -> tuple[Problem, Counts]:
         max_products=where(own_budget > 0, after(nhev, own_budget), 0),
     )
     products = 0 if earlier.nhev is None else earlier.nhev
-    counts = Counts(earlier.nit - now.nit, earlier.nfev + again - now.nfev, products - nhev)
-    return problem._replace(solver=dataclasses.replace(solver, limits=limits), state=state), counts
-
-
-def _warmed(solver: Solver, saved: State, fresh: State, earlier: Any) -> State:
-    """`fresh`, in the saved metric if that may still fit."""
-    now, before = fresh.descent.scalars, solver.scalar(earlier.fun)
-    fits = jnp.abs(now.best.value - before) <= _MODERATE_CHANGE * jnp.abs(before)
-    # A measurement that was cut short has borrowed the metric.
-    fits &= (saved.descent.scalars.ending == GOES_ON) & ~now.origin.unevaluated
-    # The new objective has not fallen yet, and its counts are those of `fresh`.
-    context = saved.context._replace(
-        start_value=now.best.value, start_norm=now.best.norm, nhev=fresh.context.nhev
-    )
-    budget = context.budget - jnp.minimum(saved.descent.scalars.nit, context.budget)
-    old = saved._replace(context=context._replace(budget=budget))
-    old = old.with_scalars(nit=now.nit, nfev=now.nfev - 1)
-    return select(fits, warm.start(solver, old, fresh.descent.best, now.best.value, True), fresh)
+    spent = earlier.nit - now.nit, earlier.nfev + again - now.nfev, products - nhev
+    solver = dataclasses.replace(solver, limits=limits)
+    return problem._replace(solver=solver, state=state, spent=spent)
 
 
 def has_failed(status: Array) -> Array:

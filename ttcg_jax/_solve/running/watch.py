@@ -11,7 +11,7 @@ from jax.experimental import io_callback
 from ttcg_jax._core import rounds
 from ttcg_jax._core.control import any_member, select, where
 from ttcg_jax._core.descent.state import GOES_ON
-from ttcg_jax._core.descent.trip import Plan
+from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.rounds import Run
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
@@ -22,6 +22,7 @@ from ttcg_jax._solve.running import listener, progress
 from ttcg_jax._solve.running.problem import Problem
 from ttcg_jax._solve.running.segments import Loop
 from ttcg_jax._solve.running.words import as_words
+from ttcg_jax._solve.task import Watching
 
 
 @jax.tree_util.register_dataclass
@@ -48,25 +49,6 @@ class Iterate:
     interpolated: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Watching:
-    """What a user asked to see."""
-
-    ticket: Any = None  # of the listener on the host, if one is needed
-    rows: int = dataclasses.field(default=0, metadata={"static": True})
-    calls_back: bool = dataclasses.field(default=False, metadata={"static": True})
-    shows_progress: bool = dataclasses.field(default=False, metadata={"static": True})
-
-
-class Counts(NamedTuple):
-    """What earlier solves spent, and the state does not count."""
-
-    nit: Any = 0
-    nfev: Any = 0
-    nhev: Any = 0
-
-
 class _Notes(NamedTuple):
     row: History  # of the newest iterate
     table: History | None
@@ -78,7 +60,6 @@ class Watched:
 
     problem: Problem
     watching: Watching
-    earlier: Counts = dataclasses.field(default_factory=Counts)
 
     def begun(self) -> Run:
         state, rows = self.problem.state, self.watching.rows
@@ -105,13 +86,12 @@ class Watched:
         return rounds.run(solver, oracle, begun, None if begun.notes is None else self.watch)
 
     def seen(self, state: State) -> State:
-        """The state, with the best value that a user should see."""
-        return state
+        """The state, with the counts and the best value that a user should see."""
+        now, (nit, nfev, nhev) = state.descent.scalars, self.problem.spent
+        return state.with_counts(now.nit + nit, now.nfev + nfev, state.context.nhev + nhev)
 
     def result(self, ended: Run) -> Result:
-        result, earlier = conclude(self.problem.solver, ended.state), self.earlier._asdict()
-        counts = {name: getattr(result, name) + spent for name, spent in earlier.items()}
-        result = dataclasses.replace(result, **counts)
+        result = conclude(self.problem.solver, self.seen(ended.state))
         if ended.notes is None or ended.notes.table is None:
             return result
         # What verified a success belongs to its last iteration, which ends at the best point.
@@ -133,8 +113,8 @@ class Watched:
         saved = checkpoint.save(self.problem.solver, ended.state)
         return dataclasses.replace(self.result(ended), _state=saved)
 
-    def watch(self, state: State, plan: Plan, notes: _Notes) -> tuple[State, _Notes]:
-        solver, now, turn = self.problem.solver, state.descent.scalars, plan.turn
+    def watch(self, state: State, turn: Turn, notes: _Notes) -> tuple[State, _Notes]:
+        solver, now = self.problem.solver, state.descent.scalars
         iterate = self.iterate(state)
         shared = {
             name: getattr(iterate, name)
@@ -160,35 +140,35 @@ class Watched:
         return state, _Notes(row, notes.table and history.written(notes.table, row))
 
     def iterate(self, state: State) -> Iterate:
-        solver, descent, now = self.problem.solver, state.descent, state.descent.scalars
+        solver, descent, now = self.problem.solver, state.descent, self.seen(state).descent.scalars
         layout, gradient = solver.layout, descent.g * state.context.per_unit
         return Iterate(
             x=layout.unpack(descent.x),
             fun=now.origin.value,
             jac=layout.unpack(gradient, conjugate=True),
             grad_norm=layout.moduli(solver.stationarity(descent.x, gradient)).max(),
-            nit=now.nit + self.earlier.nit,
-            nfev=now.nfev + self.earlier.nfev,
+            nit=now.nit,
+            nfev=now.nfev,
             interpolated=now.origin.interpolated,
         )
 
     def _first_row(self, state: State) -> History:
         now = self.seen(state).descent.scalars
         return History(
-            nit=now.nit + self.earlier.nit,
+            nit=now.nit,
             fun=now.best.value,
             grad_norm=now.best.norm,
             step=jnp.zeros_like(now.best.value),
-            nfev=now.nfev + self.earlier.nfev,
-            restarted=now.nit == 0,
+            nfev=now.nfev,
+            restarted=state.descent.scalars.nit == 0,
             interpolated=jnp.zeros((), bool),
-            length=jnp.minimum(now.nfev, 1),
+            length=jnp.minimum(state.descent.scalars.nfev, 1),
         )
 
     def _show(self, state: State) -> Array:
         """Report to the bar, which answers with the trips until the next report."""
         now = self.seen(state).descent.scalars
-        figures = now.nit + self.earlier.nit, now.nfev + self.earlier.nfev, *now.best
+        figures = now.nit, now.nfev, *now.best
         answer = jax.ShapeDtypeStruct((), jnp.int32)
         words = as_words(list(map(_largest, figures)))
         return io_callback(listener.show_progress, answer, self.watching.ticket, words)

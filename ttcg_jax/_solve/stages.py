@@ -1,0 +1,50 @@
+"""The stages that `minimize` and the batches take a task through. Only here do constraints fork."""
+
+from typing import Any
+
+from jax import Array
+
+from ttcg_jax._solve.arguments.objective import Given
+from ttcg_jax._solve.compiling.options import capture_options
+from ttcg_jax._solve.constraints import derivatives as constrained_derivatives
+from ttcg_jax._solve.constraints import errors as constrained_errors
+from ttcg_jax._solve.constraints import solve as constrained
+from ttcg_jax._solve.constraints.stack import capture_constraints
+from ttcg_jax._solve.derivatives import errors, implicit
+from ttcg_jax._solve.derivatives.errors import Wanted
+from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.running import resume
+from ttcg_jax._solve.running.problem import prepare
+from ttcg_jax._solve.running.watch import Watched
+from ttcg_jax._solve.task import Task
+
+
+def with_options_traced(task: Task, given: Given, x: Any, constraints: Any) -> Task:
+    """With the user's other functions traced as the objective was, for a point like x."""
+    options = capture_options(task.options, x, given)
+    if constraints is not None:
+        options = options._replace(constraints=capture_constraints(constraints, given, x))
+    return task._replace(options=options)
+
+
+def solve_of(task: Task) -> Watched:
+    """Ready to run. Call it under `jit`."""
+    if task.options.constraints is not None:
+        return constrained.solve_of(task)
+    problem = prepare(task.objective, task.x0, task.options, task.size)
+    if task.earlier is not None:
+        problem = resume.resume(problem, task.earlier)
+    return Watched(problem, task.watching)
+
+
+def errors_at(task: Task, result: Result, wanted: Wanted, live: Any = True) -> dict[str, Any]:
+    """The fields that hold the errors of a result. `live` masks out any padding."""
+    if task.options.constraints is not None:
+        return constrained_errors.errors_at(task.objective, task.options, result, wanted)
+    return errors.errors_at(task.objective, task.options, result, wanted, live)
+
+
+def differentiable(task: Task, result: Result, inputs: list[Array]) -> Result:
+    """`result`, which carries no derivative, with those of the solution by the traced `inputs`."""
+    module = implicit if task.options.constraints is None else constrained_derivatives
+    return module.differentiable(result, task.objective, task.options, inputs)

@@ -92,23 +92,18 @@ def _options_of(shared: Task, member: Members) -> Options:
 
 def _objective_of(shared: Task, member: Members) -> Objective:
     """The solver sees zeros in any padding, whatever the user's code does."""
-    function, has_gradient, product = objective = shared.objective.given(member.own)
+    function, product = objective = shared.objective.given(member.own)
     if member.size is None:
         return objective
     padding = live_entries(member), member.x0
     return Objective(
-        Partial(_padded_with_gradient if has_gradient else _padded, function, *padding),
-        has_gradient,
+        Partial(_padded, function, *padding),
         product and Partial(_padded_product, product, *padding),
     )
 
 
 def _padded(function: Any, live: Array, x0: Array, x: Array) -> Any:
-    return function(jnp.where(live, x, x0))
-
-
-def _padded_with_gradient(function: Any, live: Array, x0: Array, x: Array) -> Any:
-    outputs, gradient = _padded(function, live, x0, x)
+    outputs, gradient = function(jnp.where(live, x, x0))
     return outputs, jnp.where(live, gradient, 0)
 
 

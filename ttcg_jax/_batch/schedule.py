@@ -20,14 +20,15 @@ from ttcg_jax._solve.compiling.effects import (
     reaches_the_host,
 )
 from ttcg_jax._solve.compiling.programs import Static, compile_once
-from ttcg_jax._solve.compiling.tracing import is_transformed
+from ttcg_jax._solve.compiling.tracing import is_transformed, without_derivatives
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import segments
 from ttcg_jax._solve.running.cost import Cost, cost_of
 from ttcg_jax._solve.task import Task
 
-# On a CPU, `vmap` pays where it makes matrix products of so many multiply-adds on shared data.
-_LEAST_SHARED_PRODUCTS = 2e4
+# On a CPU, `vmap` pays where it makes matrix products of so many multiply-adds on shared data,
+# and they are this share of the work.
+_LEAST_SHARED_PRODUCTS, _LEAST_SHARE = 2e4, 0.3
 # More members than this side by side fall out of a core's cache.
 _CPU_WIDTH = 32
 # A thread that is done takes another part, so a slow member delays few others. But a part is worth
@@ -82,7 +83,8 @@ def _may_be_sharded(members: Members) -> bool:
 def _gains_from_vmap(shared: Task, members: Members, cost: Cost) -> bool:
     common = sum(math.prod(leaf.shape) for leaf in shared.objective.traced.constants)
     own = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(members.args))
-    return cost.in_products >= max(_LEAST_SHARED_PRODUCTS, 0.3 * cost.operations) and common >= own
+    least = max(_LEAST_SHARED_PRODUCTS, _LEAST_SHARE * cost.operations)
+    return cost.in_products >= least and common >= own
 
 
 def solve(
@@ -114,12 +116,10 @@ def _solve(
             has_effects(f.recording.jaxpr) for f in functions_in(shared)
         )
         schedules = (schedule_for(True), schedule_for(False)) if is_open else (schedule, schedule)
-        return segments.solve_whole(_whole, *arguments, Static((*schedules, shape)))
+        return _whole(*without_derivatives((*arguments, Static((*schedules, shape)))))
     try:
-        with segments.in_segments(_part, (*arguments, Static(schedule)), shared.objective) as begin:
-            parts = [begin(np.int32(number)) for number in range(schedule.parts)]
-            program = parts[0].compiled()
-            tasks = [part._replace(program=program).finish for part in parts]
+        with segments.in_segments(_part, *arguments, Static(schedule)) as begin:
+            tasks = [begin(np.int32(part)).settled().finish for part in range(schedule.parts)]
             return _joined(_threads.run_all(tasks, schedule.threads), Static(shape))
     except BaseException:
         if tally is not None:
@@ -137,6 +137,7 @@ def _loop(shared: Task, members: Members, count: Any, schedule: Schedule) -> seg
     return loop if schedule.tally is None else reporting(loop, schedule.tally)
 
 
+@compile_once
 def _whole(shared: Task, members: Members, cells: Members | None, static: Static) -> Result:
     on_cpu, elsewhere, shape = static.value
 

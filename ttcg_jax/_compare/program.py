@@ -147,7 +147,7 @@ class Program:
         return lax.switch(index, list(self._branches.values()), x, n)
 
     def _solve(self, options: Options, x0: Array, index: Array, n: Array) -> tuple[Array, ...]:
-        objective = Objective(lambda x: self._evaluate(x, index, n), True)
+        objective = Objective(lambda x: self._evaluate(x, index, n))
         solver, oracle, state, *_ = prepare(objective, x0, options, size=n)
         return _fields(conclude(solver, rounds.run(solver, oracle, rounds.Run(state)).state))
 

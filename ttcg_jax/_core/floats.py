@@ -6,6 +6,11 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
+# A result within so many roundings of its terms may be nothing but their errors.
+FEW_ROUNDINGS = 4
+# A gradient is rescaled beyond this share of the exponents: rules multiply its squares.
+_SHARE_OF_RANGE = 1 / 8
+
 
 def from_range(dtype: Any, formula: Callable[[float, float], float]) -> Any:
     """`formula(least, most)` of the normal numbers. On a TPU, float64 has only float32's range."""
@@ -39,5 +44,5 @@ def _unit_for(norm: Array) -> Array:
     info, bits = np.finfo(norm.dtype), np.dtype(f"i{norm.dtype.itemsize}")
     biased = lax.shift_right_logical(lax.bitcast_convert_type(norm, bits), bits.type(info.nmant))
     exponent = lax.min(biased - (info.maxexp - 1), bits.type(info.maxexp - 2))
-    is_far = (abs(exponent) > info.maxexp // 8) & (biased > 0)
+    is_far = (abs(exponent) > int(_SHARE_OF_RANGE * info.maxexp)) & (biased > 0)
     return power_of_two(-exponent * is_far.astype(bits), norm.dtype)

@@ -16,6 +16,8 @@ _LONGEST_RUN = 2**13
 # XLA's CPU code takes one term at a time, but adds so many rows with vector instructions. That
 # pays from the first size on, and for as long as the rows' sums stay in the cache.
 _ROWS, _LEAST_FOLDED, _MOST_FOLDED = 8, 64, 2**17
+# Shorter runs would leave too many sums for the next pass.
+_SHORTEST_RUN = 256
 
 
 def reduce_together(
@@ -65,7 +67,7 @@ def _in_runs(joins: Joins, blocks: Sequence[Array]) -> tuple[Array, ...]:
     size = blocks[0].size
     if size <= _LONGEST_RUN:
         return _along(joins, blocks, *range(blocks[0].ndim))
-    run = next((run for run in range(256, _LONGEST_RUN) if size % run == 0), 256)
+    run = next((n for n in range(_SHORTEST_RUN, _LONGEST_RUN) if size % n == 0), _SHORTEST_RUN)
     return _in_runs(joins, _along(joins, [_padded(b, run).reshape(-1, run) for b in blocks], 1))
 
 

@@ -82,6 +82,10 @@ def flat(vector: Vector) -> Array:
     return jnp.concatenate([whole(block).ravel() for block in vector.blocks])
 
 
+def flattened(tree: Any, dtype: Any) -> Array:
+    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(tree)])
+
+
 def shaped(entries: Array, like: Vector) -> Vector:
     """The inverse of `flat`."""
 

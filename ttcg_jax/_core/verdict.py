@@ -44,6 +44,10 @@ _SHARE_OF_A_ROUNDING, _LEAST_SHIFT = 0.1, 1e-13
 _STEEP, _CLEARLY_CONCAVE = 1e-3, 0.02
 # The first way down that a measurement meets is seldom the steepest.
 _SHIFT_GROWTH, _MOST_SHIFT = 16, 0.5
+# The most that rounding x raises f by, over what it does on average.
+_WORST_ROUNDING = 3
+# A curvature under so many times a product's error is not resolved.
+_RESOLVED = 3
 
 
 class Findings(NamedTuple):
@@ -168,7 +172,9 @@ def _findings(
     is_concave = is_cut_short | is_in_a_trap | (found.least < -base.shift)
     # A descent that was cut short may still be polishing the gradient.
     has_settled = (now.ending != UNBEGUN) & (now.ending != SPENT)
-    has_settled |= stopping.is_negligible(solver, state.context, *now.best, gain - rounding / 3)
+    has_settled |= stopping.is_negligible(
+        solver, state.context, *now.best, gain - rounding / _WORST_ROUNDING
+    )
     has_settled |= (now.ending == SPENT) & (
         state.round_start.value - now.best.value <= _FORGIVEN * size
     )
@@ -183,7 +189,7 @@ def _findings(
     # Where one rounding of x already shows in f, it can hide a long valley's whole slope.
     is_blurred = (noisy > _MOST_NOISE * size) & (_ALL_NOISE * noisy < size)
     resolved = base.eps if found.factor is None else base.error  # a bound may be far too low
-    is_blurred &= (found.least < 3 * resolved) & (size > allowed)
+    is_blurred &= (found.least < _RESOLVED * resolved) & (size > allowed)
     return Findings(
         rounding=noisy,
         margin=forgiven + noise,

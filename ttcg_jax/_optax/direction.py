@@ -29,6 +29,9 @@ from ttcg_jax._solve.compiling.programs import compile_once
 from ttcg_jax._solve.results import stored
 from ttcg_jax._solve.running.problem import make_solver
 
+# Of the dtype's exponents. Beyond it, the square of a gradient would soon leave the range.
+_SHARE_OF_RANGE = 0.4
+
 
 class ScaleByTTCGState(NamedTuple):
     """The state of `scale_by_ttcg`. It leaves the names `value` and `grad` to a line search.
@@ -143,7 +146,8 @@ def _turn(
     last = _Previous(**stored.filled(blank._asdict(), entries))
     first = (state.count == 0) | ~storage.is_readable(state.format_version)
 
-    norm, most = abs(gradient).max(), from_range(solver.dtype, lambda _, most: most**0.4)
+    norm = abs(gradient).max()
+    most = from_range(solver.dtype, lambda _, most: most**_SHARE_OF_RANGE)
     is_in_range = (norm == 0) | ((last.unit * norm > 1 / most) & (last.unit * norm < most))
 
     # The rules take s = αd. So d becomes the real step, at the length that d had.

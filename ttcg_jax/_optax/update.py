@@ -16,6 +16,7 @@ from jax import Array
 from ttcg_jax._core import rounds, warm
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.descent.state import STALLED, Best, Evaluation
+from ttcg_jax._core.floats import FEW_ROUNDINGS
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.reduction import reduce_together
@@ -43,6 +44,8 @@ _HARMLESS = 1e-3
 _VOID = -1
 # A caller who changes a step by less than this share of its length keeps the search's direction.
 _SMALL_CHANGE = 0.4
+# Near a minimum, cancellation leaves two compilations of f so many roundings of its terms apart.
+_ROUNDINGS = 1000
 
 
 class Setup(NamedTuple):
@@ -61,16 +64,11 @@ class Evaluated(NamedTuple):
 
 
 class Start(NamedTuple):
-    """What stays fixed during an update."""
+    """What the caller gave, and how it stands to what the last update left."""
 
     x: Vector
     free: Vector | None  # None if nothing can be frozen
-    change: Any = None  # of x, by the caller, since the last update
-
-
-class Standing(NamedTuple):
-    """How what the caller gave stands to what the last update left."""
-
+    change: Vector  # of x, by the caller
     same_point: Array
     near_point: Array
     foreign: Array  # nothing of the state can be used
@@ -108,18 +106,18 @@ def take_step(
 
     frozen = None if updates is None else _frozen(stored.frozen, updates, grad)
     point, is_off = _placed(setup, params) if setup.options.manifolds else (params, False)
-    start, search, given, standing = _begin(setup, stored, point, value, grad, frozen, is_off)
+    start, search, given = _begin(setup, stored, point, value, grad, frozen, is_off)
 
     def mend() -> tuple[Search, Array]:
-        in_doubt = standing.needs_mending if may_be_rounded() else standing.in_doubt
+        in_doubt = start.needs_mending if may_be_rounded() else start.in_doubt
         own = if_any(in_doubt, lambda: evaluate(point), given)
-        return _mend(setup, start, search, select(in_doubt, own, given), standing), in_doubt
+        return _mend(setup, start, search, select(in_doubt, own, given)), in_doubt
 
     def make_trip(search: Search) -> Search:
         x, point = _ask(setup, start, search)
         return _tell(setup, start, search, x, evaluate(point))
 
-    search, checked = if_any(standing.needs_mending, mend, (search, standing.in_doubt))
+    search, checked = if_any(start.needs_mending, mend, (search, start.in_doubt))
     search = while_any(_goes_on, make_trip, search)
     return _finish(setup, stored, params, search, frozen, checked)
 
@@ -159,10 +157,9 @@ def _matches(solver: Solver, state: State, given: Evaluated, free: Vector | None
 
 
 def _is_close(solver: Solver, state: State, value: Array) -> Array:
-    """Near a minimum, cancellation leaves two compilations of f far more than a last bit apart."""
     cached = state.descent.scalars.best.value
     scale = jnp.maximum(jnp.abs(state.context.start_value), jnp.abs(cached))
-    return jnp.abs(value - cached) <= 1000 * solver.eps * scale
+    return jnp.abs(value - cached) <= _ROUNDINGS * solver.eps * scale
 
 
 @compile_once
@@ -185,9 +182,8 @@ def _free(layout: Layout, frozen: Any) -> Vector:
     return layout.pack(tree).map(jnp.equal, 0)
 
 
-def _at(start: Start, given: Evaluated) -> Evaluation:
-    whole = None if start.free is None else given.gradient
-    return Evaluation(start.x, given.gradient.only(start.free), whole)
+def _at(x: Vector, free: Vector | None, gradient: Vector) -> Evaluation:
+    return Evaluation(x, gradient.only(free), None if free is None else gradient)
 
 
 @compile_once
@@ -199,22 +195,22 @@ def _begin(
     grad: Any,
     frozen: Any | None,
     is_off: Any,
-) -> tuple[Start, Search, Evaluated, Standing]:
+) -> tuple[Start, Search, Evaluated]:
     """The stored search, ready to go on; and whether it can."""
     solver, layout = setup.solver, setup.layout
     state, stride = solver_state(solver, stored)
-    start = Start(layout.pack(params), None if frozen is None else _free(layout, frozen))
+    x, free = layout.pack(params), None if frozen is None else _free(layout, frozen)
     cached, best = state.descent.scalars.best.value, state.descent.best
-    change = start.x - best.x
-    moves = abs(change).only((abs(change) - abs(best.x) * (4 * layout.eps)).map(jnp.greater, 0))
+    change = x - best.x
+    moves = abs(change).only(
+        (abs(change) - abs(best.x) * (FEW_ROUNDINGS * layout.eps)).map(jnp.greater, 0)
+    )
     found = reduce_together({"distance": change * change}, {"move": moves})
     same_point = found["move"] == 0
-    state = state._replace(
-        descent=state.descent._replace(best=_at(start, Evaluated(cached, best.gradient)))
-    )
+    state = state._replace(descent=state.descent._replace(best=_at(x, free, best.gradient)))
     # As for optax.lbfgs, the caller has conjugated a complex gradient.
-    given = Evaluated(solver.scalar(value), solver.geometry.tangent(start.x)(layout.pack(grad)))
-    matches = _matches(solver, state, given, start.free)
+    given = Evaluated(solver.scalar(value), solver.geometry.tangent(x)(layout.pack(grad)))
+    matches = _matches(solver, state, given, free)
 
     # `value_and_grad_from_state` hands back the cache even if the point or the objective changed.
     stale = (~same_point & (given.value == cached)) | is_off
@@ -234,16 +230,14 @@ def _begin(
     needs_mending = ~same_point | ~matches | foreign | in_doubt
     no = jnp.zeros((), bool)
     search = Search(state, jnp.int32(0), no, no | is_off, solver.scalar(0), no)
-    start = start._replace(change=change)
-    return start, search, given, Standing(same_point, near_point, foreign, in_doubt, needs_mending)
+    start = Start(x, free, change, same_point, near_point, foreign, in_doubt, needs_mending)
+    return start, search, given
 
 
 @compile_once
-def _mend(
-    setup: Setup, start: Start, search: Search, given: Evaluated, standing: Standing
-) -> Search:
+def _mend(setup: Setup, start: Start, search: Search, given: Evaluated) -> Search:
     """Go on, shift the search to a point nearby, or else begin a new descent at this one."""
-    solver, state, here = setup.solver, search.state, _at(start, given)
+    solver, state, here = setup.solver, search.state, _at(start.x, start.free, given.gradient)
     descent, now, context = state.descent, state.descent.scalars, state.context
     cold = warm.cold_start(solver, first_state(solver, start.x, here.extra), here, given.value)
     best = cold.descent.scalars.best
@@ -261,12 +255,12 @@ def _mend(
         context=context._replace(start_value=jnp.maximum(context.start_value, given.value)),
     )
 
-    is_sound = ~standing.foreign & (state.status == RUNNING)
-    has_new_data = is_sound & standing.same_point & warm.is_moderate(now.best.value, given.value)
+    is_sound = ~start.foreign & (state.status == RUNNING)
+    has_new_data = is_sound & start.same_point & warm.is_moderate(now.best.value, given.value)
     begun = rounds.reviewed(solver, warm.warm_start(solver, state, cold, has_new_data))
 
-    shifts = is_sound & standing.near_point & (best.norm < jnp.inf)
-    goes_on = standing.same_point & _matches(solver, state, given, start.free) & ~standing.foreign
+    shifts = is_sound & start.near_point & (best.norm < jnp.inf)
+    goes_on = start.same_point & _matches(solver, state, given, start.free) & ~start.foreign
     return search._replace(state=select(goes_on, state, select(shifts, shifted, begun)))
 
 
@@ -291,17 +285,16 @@ def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated)
         is_complete = turn.is_made & (turn.fraction < _MOST_LAG) & now.is_searching
         is_complete &= moved | (evaluations >= _PATIENCE)
         step = solver.step_length(turn.step, state.context.unit)
-        state = _checked(solver, state, search.is_checking, start, new)
-        return state.with_scalars(
-            status=where(is_complete, int(_PAUSED), now.status)
-        ), search._replace(
+        after = search._replace(
             evaluations=evaluations,
             failed=search.failed | (now.ending == STALLED),
             moved=moved,
             step=jnp.where(turn.is_made, step, search.step),
         )
+        state = _checked(solver, state, search.is_checking, start, new)
+        return state.with_scalars(status=where(is_complete, int(_PAUSED), now.status)), after
 
-    at = _at(start, new)._replace(x=x)
+    at = _at(x, start.free, new.gradient)
     state, after, _ = rounds.tell(
         solver, rounds.Run(search.state), at, new.value, pause_if_complete
     )
@@ -317,7 +310,7 @@ def _checked(solver: Solver, state: State, is_due: Array, start: Start, new: Eva
     If it has changed, as when the loss is NaN for one update, the failure says nothing of the next.
     """
     has_changed, best = is_due & ~_is_close(solver, state, new.value), state.descent.best
-    best = select(has_changed, _at(start, new)._replace(x=best.x), best)
+    best = select(has_changed, _at(best.x, start.free, new.gradient), best)
     scalars = select(has_changed, Best(new.value, solver.scalar(_VOID)), state.descent.scalars.best)
     return state._replace(descent=state.descent._replace(best=best)).with_scalars(best=scalars)
 

@@ -21,9 +21,6 @@ from ttcg_jax._solve.running.words import as_numpy, as_words
 # x -> the values of some rows, and their Jacobian
 Rows = Callable[[np.ndarray], tuple[Any, Any]]
 
-# Of a variable's size: the step at which a second-order difference is most accurate.
-_STEP = float(np.finfo(float).eps) ** (1 / 3)
-
 
 @dataclasses.dataclass
 class _Host:
@@ -110,7 +107,7 @@ def _traceable(host: _Host, name: str, given: Any, x0: np.ndarray, box: Differen
 
     def rows(x: np.ndarray) -> tuple[Any, Any]:
         if not callable(jac):
-            return (at_x := values(x)), _by_differences(values, x, at_x, box)
+            return (at_x := values(x)), box.jacobian(values, x, at_x)
         jacobian = jac(x.copy(), *(given.get("args", ()) if is_dictionary else ()))
         return values(x), jacobian.toarray() if hasattr(jacobian, "toarray") else jacobian
 
@@ -120,19 +117,3 @@ def _traceable(host: _Host, name: str, given: Any, x0: np.ndarray, box: Differen
         return at_x + jnp.matmul(jacobian, x - lax.stop_gradient(x))
 
     return Constraint(fun, constraint.lower, constraint.upper)
-
-
-def _by_differences(values: Any, x: np.ndarray, at_x: np.ndarray, box: Differences) -> np.ndarray:
-    """The slopes of a parabola through x and two points within the bounds, for each variable."""
-    jacobian = np.zeros((at_x.size, x.size))
-    steps, above, below = _STEP * np.maximum(np.abs(x), box.scale), box.upper - x, x - box.lower
-    for i in np.flatnonzero(box.upper > box.lower):
-        moves = np.array([1, -1]) * steps[i]
-        if min(above[i], below[i]) < steps[i]:
-            far = min(2 * steps[i], max(above[i], below[i]))
-            moves = np.array([0.5, 1]) * (far if above[i] > below[i] else -far)
-        ends = np.clip(x[i] + moves, box.lower[i], box.upper[i])
-        a, b = ends - x[i]
-        at_a, at_b = (values(np.where(np.arange(x.size) == i, end, x)) - at_x for end in ends)
-        jacobian[:, i] = (at_a * (b / a) - at_b * (a / b)) / (b - a)
-    return jacobian

@@ -30,7 +30,7 @@ class _Parabola(NamedTuple):
 
 class _BasePoint(NamedTuple):
     x: np.ndarray
-    value: float
+    value: Any
     values: Values
 
 
@@ -75,6 +75,14 @@ class Differences:
             gradient[axis] = parabola.slope
         return gradient
 
+    def jacobian(self, rows: Callable[..., Any], x: np.ndarray, at_x: np.ndarray) -> np.ndarray:
+        """Of a function in float64 with several values, by the usual steps."""
+        steps = np.finfo(float).eps ** (1 / 3) * np.maximum(self.scale, np.abs(x))
+        axes, jacobian = np.flatnonzero(self.is_measurable(x)), np.zeros((at_x.size, x.size))
+        base = _BasePoint(x, at_x, lambda points: list(map(rows, points)))
+        jacobian[:, axes] = self._fitted(base, axes, steps[axes])[1]
+        return jacobian
+
     def is_measurable(self, x: np.ndarray) -> np.ndarray:
         """Where the bounds leave room for two more points."""
         return np.maximum(x - self.lower, self.upper - x) >= _least_step(x) * 2
@@ -112,6 +120,11 @@ class Differences:
         return best
 
     def _parabolas(self, base: _BasePoint, axes: np.ndarray, steps: np.ndarray) -> list[_Parabola]:
+        fitted = self._fitted(base, axes, steps)
+        return list(map(_Parabola, *(part.ravel().tolist() for part in fitted)))
+
+    def _fitted(self, base: _BasePoint, axes: np.ndarray, steps: np.ndarray) -> tuple[Any, ...]:
+        """The parabolas' steps; and their slopes and bends, with a row for each value."""
         x = base.x[axes]
         nodes = self._nodes(x, steps, self.lower[axes], self.upper[axes])
 
@@ -123,10 +136,11 @@ class Differences:
         values = base.values(map(point, axes.repeat(2), nodes.T.ravel()))
         with np.errstate(all="ignore"):
             a, b = nodes - x
-            chord_a, chord_b = (np.reshape(values, (-1, 2)).T - base.value) / [a, b]
+            rises = np.reshape(values, (-1, 2, np.size(base.value))) - base.value
+            chord_a, chord_b = rises[:, 0].T / a, rises[:, 1].T / b
             slopes = (b * chord_a - a * chord_b) / (b - a)
             bends = np.abs(2 * (chord_b - chord_a) / (b - a) * a * a)
-        return list(map(_Parabola, np.abs(a).tolist(), slopes.tolist(), bends.tolist()))
+        return np.abs(a), slopes, bends
 
     def _nodes(
         self, x: np.ndarray, steps: np.ndarray, lower: np.ndarray, upper: np.ndarray

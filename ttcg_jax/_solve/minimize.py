@@ -22,7 +22,7 @@ from ttcg_jax._solve.arguments.preconditioner import Preconditioner
 from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
 from ttcg_jax._solve.compiling.capture import capture, missing_axes
 from ttcg_jax._solve.compiling.settings import allowing_nans, entry_point
-from ttcg_jax._solve.compiling.tracing import tracers_in
+from ttcg_jax._solve.compiling.tracing import is_transformed, tracers_in
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.diagnosis import debug_numbers, noting_rounding
 from ttcg_jax._solve.results.history import count_rows, trimmed
@@ -151,17 +151,17 @@ def minimize(
     task = stages.with_options_traced(task, given, x0, constraints)
     wanted = wanted.captured(given, x0)
 
-    is_plain = segments.is_plain(task)
     with allowing_nans():
-        result = _with_listener(listener, lambda: (_in_segments if is_plain else _whole)(task))
+        result = _with_listener(listener, lambda: segments.solve(_minimize, task))
         result = noting_rounding(result, objective)
-        if is_plain and options.manifolds and result.status == int(Status.NO_START_ON_MANIFOLD):
+        may_be_off = options.manifolds and segments.is_plain(task)
+        if may_be_off and result.status == int(Status.NO_START_ON_MANIFOLD):
             raise ValueError(result.message)
         if wanted:
             result = _with_errors(task, result, wanted)
     debug_numbers(result, lambda _: given)
 
-    if not is_plain and (inputs := tracers_in(task)):
+    if is_transformed() and (inputs := tracers_in(task)):
         result = stages.differentiable(task, result, inputs)
     if wanted and tracers_in((wanted, result.x)):
         result = errors.with_its_derivative(result, wanted)
@@ -206,20 +206,8 @@ def _minimize(task: Task) -> segments.Loop:
     return stages.solve_of(task).loop()
 
 
-def _in_segments(task: Task) -> Result:
-    return segments.solve_plainly(_minimize, (task,), task.objective)
-
-
-def _whole(task: Task) -> Result:
-    return segments.solve_whole(_minimize_whole, task)
-
-
 def _with_errors(task: Task, result: Result, wanted: errors.Wanted) -> Result:
     """From no more than they depend on, so that they are seldom compiled again."""
     task = task._replace(x0=None, watching=Watching(), earlier=None)
     bare = dataclasses.replace(result, aux=None, history=None, _state=None, _course=None)
     return dataclasses.replace(result, **errors.run_on(stages.errors_at, task, bare, wanted))
-
-
-def _minimize_whole(task: Task) -> Result:
-    return _minimize(task).finished()

@@ -18,6 +18,8 @@ _FIRST_DAMPING = 1.0
 _FAINTEST = 1e-4
 # A TPU pads each matrix of a batch to whole tiles, which can take a hundred times its memory.
 _MATRICES_AT_ONCE = 256
+# A curvature under so many times the least normal number may have lost its digits to underflow.
+_UNDERFLOW = 1e3
 
 
 class Hessian(NamedTuple):
@@ -69,7 +71,7 @@ class Hessian(NamedTuple):
         hessian = hessian / 2 + hessian.T / 2
         hessian, is_own = jnp.where(jnp.isfinite(hessian), hessian, 0), jnp.eye(len(g), dtype=bool)
         own = jnp.sum(jnp.where(is_own, hessian, 0), 0)
-        is_seen = jnp.abs(own) > 1e3 * float(np.finfo(g.dtype).tiny)
+        is_seen = jnp.abs(own) > _UNDERFLOW * float(np.finfo(g.dtype).tiny)
         linear_gains = jnp.abs(g) * reach
         own_gains = jnp.where(is_seen, g * (g / jnp.abs(own)), linear_gains / base.eps)
 

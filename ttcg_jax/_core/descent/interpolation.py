@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ttcg_jax._core.floats import FEW_ROUNDINGS
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.method.search import Point
 
@@ -51,7 +52,7 @@ def estimate(
     cubic_part = probe.value - probe.step * (origin_slope + probe.slope) / 2
     misfit = jnp.abs(cubic_part) / (probe.step * rise / 2)
     gg = p.gg + (t - 1) * (2 * p.gy + (t - 1) * p.yy)
-    error = jnp.abs(1 - t) * (inherited_error + (misfit + 4 * eps) * t * jnp.sqrt(p.yy))
+    error = jnp.abs(1 - t) * (inherited_error + (misfit + FEW_ROUNDINGS * eps) * t * jnp.sqrt(p.yy))
     trusted = (
         (t > _LEAST_FRACTION)
         & (t < _MOST_FRACTION)

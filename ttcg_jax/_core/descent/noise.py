@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import where
 from ttcg_jax._core.descent.reading import Reading
-from ttcg_jax._core.descent.state import Context, Progress, Scalars
+from ttcg_jax._core.descent.state import IDLE, Context, Progress, Scalars
 from ttcg_jax._core.method.search import Point, Trial
 from ttcg_jax._core.solver import Solver
 
@@ -84,7 +84,7 @@ def progress(context: Context, now: Scalars, seen: Reading) -> Progress:
     has_gained = has_fallen | has_flattened
 
     # Steps that x still resolves may be slow progress below the noise in f: wait far longer.
-    is_lost = (before.wait > 2) & (-trial.linear_change <= seen.resolution * context.unit)
+    is_lost = (before.wait > IDLE) & (-trial.linear_change <= seen.resolution * context.unit)
     # The error of an interpolated slope would pass for curvature on a short step.
     curves = (
         trial.finite & ~now.origin.interpolated & (seen.slope > _UNCHANGED * slope) & (slope < 0)

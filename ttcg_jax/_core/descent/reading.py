@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import where
 from ttcg_jax._core.descent.state import Context, Descent, Evaluation
+from ttcg_jax._core.floats import FEW_ROUNDINGS
 from ttcg_jax._core.geometry import Geometry
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.metrics import Observation, Pair, View
@@ -177,5 +178,5 @@ def _is_indefinite(solver: Solver, found: dict[str, Array]) -> Array | bool:
         return False
     # An indefinite M can also drive gᵀM⁻¹g to zero from above, while g stays large.
     gg, yy = found["gg"], found["yy"]
-    vanished = ~(gg > 4 * solver.eps * found["gg_terms"]) & (found["steepness"] > 0)
+    vanished = ~(gg > FEW_ROUNDINGS * solver.eps * found["gg_terms"]) & (found["steepness"] > 0)
     return vanished | (yy < -(solver.eps**0.5) * (2 * gg - 2 * found["gy"] + yy))

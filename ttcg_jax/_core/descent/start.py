@@ -24,6 +24,7 @@ from ttcg_jax._core.descent.state import (
     Scalars,
     Trust,
 )
+from ttcg_jax._core.floats import FEW_ROUNDINGS
 from ttcg_jax._core.method.restart import QuadraticRun
 from ttcg_jax._core.method.rule import KeptProducts, all_products
 from ttcg_jax._core.method.search import Bracket, Line, Point
@@ -154,7 +155,7 @@ def set_out(
 
     status, zero, no = now.status, solver.scalar(0), jnp.asarray(False)
     if solver.precondition is not None:
-        is_bad = ~(fall > 4 * solver.eps * found["terms"]) & (now.best.norm > 0)
+        is_bad = ~(fall > FEW_ROUNDINGS * solver.eps * found["terms"]) & (now.best.norm > 0)
         status = where(is_bad & jnp.logical_not(is_known), int(Status.BAD_PRECONDITIONER), status)
     scalars = now._replace(
         origin=Origin(value, no, zero, zero, no),

@@ -19,6 +19,8 @@ STALLED = 4  # its search failed, or its steps gain nothing
 BREAKDOWN = 5  # an interpolation misled it, or its products left the dtype's range
 
 NEVER = 2**30
+# So many evaluations in a row without a gain are no chance.
+IDLE = 2
 
 
 class Context(NamedTuple):

@@ -12,6 +12,7 @@ from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import (
     BREAKDOWN,
+    IDLE,
     SETTLED,
     SPENT,
     STALLED,
@@ -29,8 +30,8 @@ from ttcg_jax._core.status import RUNNING, Status
 _SHARE_OF_F = 1e-10
 # Nor does one below this share of a constant in f.
 _SHARE_OF_A_CONSTANT = 1e-12
-# Below this share, not even a large gradient is worth polishing.
-_SHARE_OF_NOTHING = 1e-16
+# Below this share, or eps to this power, not even a large gradient is worth polishing.
+_SHARE_OF_NOTHING, _DIGITS_OF_NOTHING = 1e-16, 1.5
 # A descent aims so many times lower than a verdict asks, since its forecast is rough.
 LEEWAY = 10
 # A minimum at infinity may leave this share of f, or so many roundings.
@@ -102,7 +103,7 @@ def is_negligible(
     solver: Solver, context: Context, value: Array, norm: Array, gain: Array, is_idle: Any = False
 ) -> Array:
     """Whether little is left to gain, and the gradient is small or falls no more; or nothing is."""
-    nothing = max(solver.eps**1.5, _SHARE_OF_NOTHING) * jnp.minimum(
+    nothing = max(solver.eps**_DIGITS_OF_NOTHING, _SHARE_OF_NOTHING) * jnp.minimum(
         jnp.abs(value), _fall(context, value)
     )
     return gain <= where(
@@ -127,7 +128,7 @@ def _has_settled(
     forecast = now.bracket.step * turn.slope * (-0.5 * context.per_unit)
     # Without full memory, the next step gains only a small part of what is left.
     gain = forecast * (turn.scale if solver.traits.is_self_scaled else now.nit.astype(solver.dtype))
-    is_idle = now.progress.wait >= 2
+    is_idle = now.progress.wait >= IDLE
     is_little = is_negligible(solver, context, now.origin.value, seen.norm, gain, is_idle)
     if solver.measures_start and now.trust is not None:
         is_far = turn.step * now.trust.pace > LONG_MOVE

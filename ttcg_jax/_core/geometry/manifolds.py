@@ -11,6 +11,9 @@ from jax import Array, lax
 
 from ttcg_jax._core.vector import times, zeros_like
 
+# Columns that are closer than so many roundings are dependent.
+_ROUNDINGS = 16
+
 
 class Manifold:
     """A set of arrays that is given by two functions.
@@ -129,9 +132,9 @@ class Stiefel(Manifold):
     def _placed(self, x: Array) -> Array:
         # Cholesky's factor squares the condition number, unless a first pass is shifted.
         eps, columns = float(jnp.finfo(x.dtype).eps), x.shape[-1]
-        x, first = _orthonormalised(Sphere(-2)._placed(x), shift=16 * columns * eps)
+        x, first = _orthonormalised(Sphere(-2)._placed(x), shift=_ROUNDINGS * columns * eps)
         x, second = _orthonormalised(x)
-        are_independent = jnp.min(first * second) > 16 * eps
+        are_independent = jnp.min(first * second) > _ROUNDINGS * eps
         return jnp.where(are_independent, _orthonormalised(x)[0], jnp.nan)
 
     def _part(self, ndim: int) -> tuple[int, ...]:

@@ -18,6 +18,8 @@ _MARGIN, _LEAST_RETREAT = 0.1, 0.01
 # Beyond a bracket a step grows by at least the first, and the second more with each trial. It
 # follows the secant up to the third times the blind growth.
 _LEAST_GROWTH, _FURTHER_GROWTH, _MOST_SECANT = 1.1, 0.5, 25
+# Of the dtype's exponents: a step that leaves room for x + step·d.
+_SHARE_OF_RANGE = 0.7
 
 
 def static(default: Any) -> Any:
@@ -68,8 +70,8 @@ Judgement = tuple[Array, Bracket, Array]
 
 
 def longest_step(dtype: Any) -> ArrayLike:
-    """A step that leaves room for x + step·d; a line that still falls there is unbounded."""
-    return from_range(dtype, lambda _, most: most**0.7)
+    """A line that still falls there is unbounded."""
+    return from_range(dtype, lambda _, most: most**_SHARE_OF_RANGE)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -80,11 +82,6 @@ class LineSearch:
     accelerate: bool = static(False)
     interpolate: bool = static(False)
     epsilon: ArrayLike | None = None  # changes of f below epsilon·|f| count as noise
-
-    @property
-    def needs_length(self) -> bool:
-        """Whether it reads `Line.length_squared`, which costs a pass over d."""
-        return False
 
     def first_step(self, guess: Array, line: Line) -> Array:
         raise NotImplementedError
@@ -104,10 +101,6 @@ class Wolfe(LineSearch):
     max_step: ArrayLike | None = None
 
     MOST_TRIALS = 40
-
-    @property
-    def needs_length(self) -> bool:
-        return self.max_step is not None
 
     def _limit(self, line: Line) -> ArrayLike:
         limit: ArrayLike = longest_step(line.slope.dtype)
@@ -220,10 +213,6 @@ class Armijo(Backtracking):
 class GrippoLucidi(Backtracking):
     tau: ArrayLike
     delta: ArrayLike
-
-    @property
-    def needs_length(self) -> bool:
-        return True
 
     def first_step(self, guess: Array, line: Line) -> Array:
         step = self.tau * (-line.slope / line.length_squared) / line.unit

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
@@ -20,6 +21,7 @@ from ttcg_jax._solve.compiling.objective import (
     Objective,
     traced_jvp,
     traced_product,
+    with_gradient,
 )
 from ttcg_jax._solve.compiling.programs import is_data, partition
 from ttcg_jax._solve.compiling.tracing import Traced, is_transformed, trace
@@ -146,15 +148,16 @@ def _differentiable(
     """Differentiate now, if a foreign rule may read what changes or reverse mode may not work."""
     features = function.features
     if not has_gradient and {FOREIGN_RULE, "while"} & features:
-        function, has_gradient = _with_gradient(function, x, own), True
+        function, has_gradient = _differentiated(function, x, own), True
+    both = function if has_gradient else Partial(with_gradient, function)
     if NO_FORWARD_MODE & features:
-        return Objective(function, has_gradient, False)
+        return Objective(both, False)
     if FOREIGN_RULE not in function.features:
-        return Objective(function, has_gradient)
-    return Objective(function, True, traced_product(lambda *a: function(*a)[1], x, *own) or False)
+        return Objective(both)
+    return Objective(both, traced_product(lambda *a: function(*a)[1], x, *own) or False)
 
 
-def _with_gradient(fun: Traced, x: Any, own: tuple[Any, ...]) -> Traced:
+def _differentiated(fun: Traced, x: Any, own: tuple[Any, ...]) -> Traced:
     try:
         return trace(jax.value_and_grad(fun, has_aux=True), x, *own)
     except ValueError:

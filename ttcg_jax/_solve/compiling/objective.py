@@ -27,19 +27,18 @@ class Outputs(NamedTuple):
 class Objective(NamedTuple):
     """As a pytree, it is all the data that the objective reads."""
 
-    function: Callable[..., Any]  # x -> (value, aux); or ((value, aux), gradient)
-    has_gradient: bool
+    function: Callable[..., Any]  # x -> ((value, aux), gradient)
     # Where foreign rules decide it: (x, v) -> H·v, or False if there is no such product.
     product: Any = None
 
     def given(self, own: Any) -> "Objective":
         """The objective of x alone, where its functions take `own` last."""
         product = self.product and Partial(with_last, self.product, own)
-        return Objective(Partial(with_last, self.function, own), self.has_gradient, product)
+        return Objective(Partial(with_last, self.function, own), product)
 
     @property
     def traced(self) -> Traced:
-        """`function`, before it was given anything."""
+        """`function`, before it was differentiated or given anything."""
         function: Any = self.function
         while isinstance(function, Partial):
             function = function.args[0]
@@ -49,18 +48,11 @@ class Objective(NamedTuple):
     def features(self) -> frozenset[str]:
         return self.traced.features
 
-    @property
-    def has_effects(self) -> bool:
-        return bool(self.traced.recording.jaxpr.effects)
-
     def evaluate(
         self, layout: Layout, x: Vector, manifold: Product | None = None
     ) -> tuple[Array, Vector, Outputs]:
         """On a manifold, the gradient is the Riemannian one."""
-        both = (
-            self.function if self.has_gradient else jax.value_and_grad(self.function, has_aux=True)
-        )
-        (value, aux), slopes = both(layout.unpack(x))
+        (value, aux), slopes = self.function(layout.unpack(x))
         gradient = layout.pack(slopes, conjugate=True)
         gradient = gradient if manifold is None else manifold.project(x, gradient)
         return value.astype(layout.dtype), gradient, Outputs(value, aux)
@@ -79,6 +71,10 @@ class Objective(NamedTuple):
             return jax.jvp(manifold.project, (x, self.evaluate(layout, x)[1]), (v, change))[1]
 
         return product
+
+
+def with_gradient(function: Callable[..., Any], x: Any, *own: Any) -> Any:
+    return jax.value_and_grad(function, has_aux=True)(x, *own)
 
 
 def with_last(function: Callable[..., Any], last: Any, *arguments: Any) -> Any:

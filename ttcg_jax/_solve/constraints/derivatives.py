@@ -37,8 +37,7 @@ def frozen_penalty(stack: Stack, result: Result) -> tuple[Penalty, Array]:
     is_active = (found != 0) | (lower == upper)
     limits = jnp.where(is_active, jnp.where(found > 0, upper, lower), 0)
     multipliers, weights = (jnp.where(is_active, rows, 0) for rows in (multipliers, weights))
-    penalty = stack.penalty(multipliers, weights, coupling)
-    return penalty._replace(lower=limits, upper=limits), is_active
+    return stack.penalty(multipliers, weights, coupling, (limits, limits)), is_active
 
 
 class _Solution(NamedTuple):

@@ -14,14 +14,14 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from ttcg_jax._core.layout import Layout
-from ttcg_jax._core.vector import flat, shaped, times
+from ttcg_jax._core.vector import flat, flattened, shaped, times
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.constraints import derivatives
-from ttcg_jax._solve.constraints.merit import merit_of, with_gradient
+from ttcg_jax._solve.constraints.merit import merit_of
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.errors import Wanted
-from ttcg_jax._solve.derivatives.outputs import as_errors, flattened
+from ttcg_jax._solve.derivatives.outputs import as_errors
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.results.uncertainty import Errors, Flaw, masked
 
@@ -80,7 +80,7 @@ def _errors_of(function: Any, objective: Objective, options: Options, result: Re
     bare = dataclasses.replace(result, aux=None)
 
     def moved(tilt: Array) -> Array:
-        tilted = Objective(Partial(_tilted, with_gradient(objective), function, tilt), True)
+        tilted = Objective(Partial(_tilted, objective.function, function, tilt))
         return flattened(function(derivatives.differentiable(bare, tilted, options, []).x), dtype)
 
     rows = -jax.jacrev(moved)(jnp.zeros_like(flattened(value, dtype)))

@@ -31,7 +31,7 @@ def parts_of(state: State) -> Parts:
 def merit_of(objective: Objective, options: Options, penalty: Penalty, x: Any) -> Objective:
     """For points like x."""
     terms = objective, options.constraints.term.given(penalty)
-    functions = list(map(with_gradient, terms))
+    functions = [term.function for term in terms]
     product: Any = None
     if any(term.product is not None for term in terms):
         products = [
@@ -39,16 +39,7 @@ def merit_of(objective: Objective, options: Options, penalty: Penalty, x: Any) -
             for term, f in zip(terms, functions, strict=True)
         ]
         product = all(products) and Partial(_product, *products)
-    return Objective(Partial(_merit, *functions, options.manifolds), True, product)
-
-
-def with_gradient(objective: Objective) -> Any:
-    """x -> ((value, aux), gradient)."""
-    return objective.function if objective.has_gradient else Partial(_evaluated, objective.function)
-
-
-def _evaluated(function: Any, x: Any) -> Any:
-    return jax.value_and_grad(function, has_aux=True)(x)
+    return Objective(Partial(_merit, *functions, options.manifolds), product)
 
 
 def _merit(objective: Any, term: Any, manifolds: Any, x: Any) -> Any:

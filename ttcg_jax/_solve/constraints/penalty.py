@@ -1,6 +1,6 @@
 """The term that the augmented Lagrangian adds to f, as a function of the constraints' values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +16,7 @@ class Penalty(NamedTuple):
     multipliers: Array
     weights: Array
     # Equalities whose weights pass through a matrix, and that matrix. None if there are none.
-    coupled_rows: Array | None = None
+    coupled_rows: Any = None
     coupling: Array | None = None
 
     def weighted(self, residuals: Array) -> Array:

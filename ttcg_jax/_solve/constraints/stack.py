@@ -1,8 +1,9 @@
 """A user's constraints, checked, traced, and stacked into one vector of rows."""
 
+import dataclasses
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,10 @@ from ttcg_jax import _checks
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.geometry.box import are_crossed
 from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.method.search import static
+from ttcg_jax._core.vector import flattened
 from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.compiling.capture import capture
-from ttcg_jax._solve.compiling.objective import Objective
-from ttcg_jax._solve.compiling.programs import Static
 from ttcg_jax._solve.constraints.forms import Constraint, as_constraint, named_constraints
 from ttcg_jax._solve.constraints.penalty import Penalty
 
@@ -24,71 +25,60 @@ from ttcg_jax._solve.constraints.penalty import Penalty
 _FEWEST_COUPLED, _MOST_COUPLED, _MOST_ENTRIES = 16, 1500, 10**7
 
 
-class Outline(NamedTuple):
-    tree: Any  # of the user's constraints
-    shapes: tuple[tuple[int, ...], ...]
-    eps: float  # the rounding unit of x or of a constraint, whichever is coarser
-    are_coupled: tuple[bool, ...]  # for each constraint; see `coupling.py`
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """As a pytree, it is all the data that the constraints read."""
+
+    term: Any  # an objective: (x, penalty) -> (the penalty's value, the rows' values)
+    lower: list[Any]  # for each constraint
+    upper: list[Any]
+    tree: Any = static(None)  # of the user's constraints
+    shapes: tuple[tuple[int, ...], ...] = static(())
+    eps: float = static(0.0)  # the rounding unit of x or of a constraint, whichever is coarser
+    are_coupled: tuple[bool, ...] = static(())  # for each constraint; see `coupling.py`
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
 
     @property
     def coupled_rows(self) -> np.ndarray:
         flags = np.repeat(self.are_coupled, list(map(math.prod, self.shapes)))
         return np.flatnonzero(flags).astype(np.int32)
 
-    def penalty(self, *rows: Any, coupling: Any) -> Penalty:
-        return Penalty(*rows, *((self.coupled_rows, coupling) if any(self.are_coupled) else ()))  # type: ignore[call-arg]
-
-
-class Stack(NamedTuple):
-    """As a pytree, it is all the data that the constraints read."""
-
-    term: Objective  # (x, penalty) -> (the penalty's value, the rows' values)
-    lower: list[Any]  # for each constraint
-    upper: list[Any]
-    outline: Static
-
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.outline.value.shapes))
-
-    @property
-    def eps(self) -> float:
-        return self.outline.value.eps
-
     def given(self, own: Any) -> "Stack":
         """For one member of a batch."""
-        return self._replace(term=self.term.given(own))
-
-    @property
-    def coupled_rows(self) -> np.ndarray:
-        return self.outline.value.coupled_rows
+        return dataclasses.replace(self, term=self.term.given(own))
 
     def limits(self, dtype: Any) -> tuple[Array, Array]:
         return self.joined(self.lower, dtype), self.joined(self.upper, dtype)
 
-    def penalty(self, multipliers: Array, weights: Array, coupling: Array | None) -> Penalty:
-        rows = *self.limits(weights.dtype), multipliers, weights
-        return self.outline.value.penalty(*rows, coupling=coupling)
+    def penalty(
+        self, multipliers: Array, weights: Array, coupling: Any, limits: Any = None
+    ) -> Penalty:
+        lower, upper = limits or self.limits(weights.dtype)
+        if not any(self.are_coupled):
+            return Penalty(lower, upper, multipliers, weights)
+        return Penalty(lower, upper, multipliers, weights, self.coupled_rows, coupling)
 
     def linear(self, multipliers: Array) -> Penalty:
         """λ·c, whose gradient is Jᵀλ."""
         zeros, count = jnp.zeros_like(multipliers), len(self.coupled_rows)
         none = jnp.zeros((count, count), zeros.dtype)
-        return self.outline.value.penalty(zeros, zeros, multipliers, zeros, coupling=none)
+        return self.penalty(multipliers, zeros, none, (zeros, zeros))
 
     def joined(self, entries: list[Any], dtype: Any) -> Array:
         """The rows, from an entry for each constraint that broadcasts to it."""
-        pairs = zip(entries, self.outline.value.shapes, strict=True)
-        return _joined([jnp.broadcast_to(entry, shape) for entry, shape in pairs], dtype)
+        return flattened(list(map(jnp.broadcast_to, entries, self.shapes)), dtype)
 
     def split(self, rows: Array) -> list[Array]:
-        shapes = self.outline.value.shapes
-        pieces = jnp.split(rows, list(itertools.accumulate(map(math.prod, shapes)))[:-1])
-        return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+        pieces = jnp.split(rows, list(itertools.accumulate(map(math.prod, self.shapes)))[:-1])
+        return list(map(jnp.reshape, pieces, self.shapes))
 
     def laid_out(self, rows: Array) -> Any:
         """As the user's constraints are."""
-        return jax.tree.unflatten(self.outline.value.tree, self.split(rows))
+        return jax.tree.unflatten(self.tree, self.split(rows))
 
 
 def capture_constraints(constraints: Any, objective: Given, x: Any) -> Stack | None:
@@ -102,7 +92,7 @@ def capture_constraints(constraints: Any, objective: Given, x: Any) -> Stack | N
         return [_checked_output(name, c.fun(x, *args)) for name, c in named.items()]
 
     def term(x: Any, penalty: Penalty, *args: Any) -> tuple[Array, Array]:
-        values = _joined(outputs(x, *args), layout.dtype)
+        values = flattened(outputs(x, *args), layout.dtype)
         return penalty.value(values), values
 
     seen: list[Array] = []
@@ -119,8 +109,11 @@ def capture_constraints(constraints: Any, objective: Given, x: Any) -> Stack | N
     if not (size := sum(map(math.prod, shapes))):
         return None
     eps = max(layout.eps, *(float(jnp.finfo(output.dtype).eps) for output in seen))
-    outline = Outline(tree, shapes, eps, _are_coupled(named, limits, shapes, layout))
-    count = len(outline.coupled_rows)
+    lower, upper = map(list, zip(*limits, strict=True))
+    stack = Stack(
+        None, lower, upper, tree, shapes, eps, _are_coupled(named, limits, shapes, layout)
+    )
+    count = len(stack.coupled_rows)
     rows = manual_axes.example((size,), layout.dtype, x)
     coupling = manual_axes.example((count, count), layout.dtype, x)
 
@@ -128,10 +121,9 @@ def capture_constraints(constraints: Any, objective: Given, x: Any) -> Stack | N
         given = objective.join(given, *own)
         return given._replace(args=(penalty, *given.args))
 
-    own = outline.penalty(*[rows] * 4, coupling=coupling), *objective.own
+    own = stack.penalty(rows, rows, coupling, (rows, rows)), *objective.own
     traced = capture(objective._replace(fun=term, has_aux=True, jac=False, own=own, join=join), x)
-    lower, upper = map(list, zip(*limits, strict=True))
-    return Stack(traced, lower, upper, Static(outline))
+    return dataclasses.replace(stack, term=traced)
 
 
 def _are_coupled(named: Any, limits: Any, shapes: Any, layout: Layout) -> tuple[bool, ...]:
@@ -144,10 +136,6 @@ def _are_coupled(named: Any, limits: Any, shapes: Any, layout: Layout) -> tuple[
     count = sum(map(math.prod, itertools.compress(shapes, flags)))
     pays = _FEWEST_COUPLED <= count <= _MOST_COUPLED and count * layout.size <= _MOST_ENTRIES
     return flags if pays and not layout.is_spread else (False,) * len(flags)
-
-
-def _joined(pieces: list[Array], dtype: Any) -> Array:
-    return jnp.concatenate([piece.astype(dtype).ravel() for piece in pieces])
 
 
 def _checked_output(name: str, output: Any) -> Array:

@@ -66,7 +66,6 @@ class _Causes(NamedTuple):
 
     function: Any  # that of the objective
     inputs: list[Array]  # of the loop; the start and the like move only a point that is no minimum
-    has_gradient: Static
     precision: Static  # the rule may run long after the call, under other settings
     # As in `Options`, whose names a derivative rule could not take.
     preconditioner: Any
@@ -83,8 +82,8 @@ def differentiable(
     apply = options.preconditioner if callable(options.preconditioner) else None
     functions = objective.function, apply, options.setup, options.manifolds
     function, apply, setup, manifolds = jax.tree.map(_read, functions)
-    statics = Static(objective.has_gradient), Static(chosen_precision())
-    causes = _Causes(function, inputs, *statics, apply, setup, manifolds, options.bounds)
+    precision = Static(chosen_precision())
+    causes = _Causes(function, inputs, precision, apply, setup, manifolds, options.bounds)
     found = _Solution(result.x, result.fun, result.jac, result.aux)
     # A staged `custom_jvp` refuses a NumPy array that `vmap` maps over, unless `jit` converts it.
     implicit = jax.jit(lambda *arguments: _implicit(*arguments)) if is_staging() else _implicit
@@ -117,12 +116,12 @@ def _implicit_jvp(
 
 def _change(solution: _Solution, causes: _Causes, failed: Array, changes: _Causes) -> _Solution:
     causes = with_precise_rules(_with_references(causes), causes.precision.value)
-    layout, objective = Layout.of(solution.x), Objective(causes.function, causes.has_gradient.value)
+    layout, objective = Layout.of(solution.x), Objective(causes.function)
     x = layout.pack(solution.x)
 
     def evaluated(functions: tuple[Any, Any], x: Vector) -> tuple[Array, Vector, Any]:
         manifold = as_product(functions[1], layout)
-        return objective._replace(function=functions[0]).evaluate(layout, x, manifold)
+        return Objective(functions[0]).evaluate(layout, x, manifold)
 
     def push(dx: Vector | None) -> tuple[Array, Vector, Any]:
         """The change of (value, gradient, outputs) as the objective changes and x moves by dx."""

@@ -20,7 +20,7 @@ from ttcg_jax._core.curvature.linear import Conjugate
 from ttcg_jax._core.geometry import Box
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.solver import Measuring
-from ttcg_jax._core.vector import Vector
+from ttcg_jax._core.vector import Vector, flattened
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product
 from ttcg_jax._solve.derivatives.base_point import held, preconditioner_at, weights_at
@@ -72,10 +72,6 @@ def errors_of(
         return push((u,))[0] + jnp.where(is_own, bias, 0), flaw
 
     return as_errors(value, *lax.map(row, places))
-
-
-def flattened(value: Any, dtype: Any) -> Array:
-    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(value)])
 
 
 def as_errors(value: Any, rows: Array, flaws: Array) -> Errors:

@@ -60,9 +60,7 @@ class History:
         Returns:
             The axes.
         """
-        if ax is None:
-            _, ax = _plots._pyplot().subplots(layout="constrained")
-        batch, colour = jax.device_get(self), None
+        ax, batch, colour = _plots._axes(ax), jax.device_get(self), None
         for member in np.ndindex(np.shape(batch.length)):
             rows = trimmed(jax.tree.map(lambda column, at=member: column[at], batch))
             (line,) = ax.semilogy(

@@ -11,6 +11,7 @@ import numpy as np
 
 from ttcg_jax import _checks
 from ttcg_jax._core.status import Status, message_of
+from ttcg_jax._solve.constraints.forms import name_of
 from ttcg_jax._solve.results.uncertainty import Flaw
 
 _MOST_LINES, _LONGEST_VECTOR_SHOWN, _MOST_NAMED = 20, 8, 8
@@ -40,8 +41,7 @@ def _on_the_worst_constraint(result: Any, member: Any) -> str:
         shape = multipliers.shape[np.ndim(result.status) :]
         if row < math.prod(shape):
             entry = f", entry {_index(np.unravel_index(row, shape))}" if shape else ""
-            name = f"constraints{jax.tree_util.keystr(path)}{entry}"
-            return f" The worst is {name}, which is off by {violation:.3g}."
+            return f" The worst is {name_of(path)}{entry}, which is off by {violation:.3g}."
         row -= math.prod(shape)
     return ""
 

@@ -29,6 +29,10 @@ _MOST_WITH_A_HESSIAN, _MOST_WITH_A_FULL_HESSIAN = 64, 300
 _CAP_IN_MEASUREMENTS = 3
 # The intermediate values of a block of exact products, which should stay in a cache.
 _MOST_ENTRIES_AT_ONCE = 2e6
+# A block has so many columns at least, or the passes over the data would cost more than the cache.
+_LEAST_COLUMNS = 4
+# A full metric is measured again after so many iterations, and the second for each unknown.
+_LEAST_PERIOD, _PERIOD_AN_UNKNOWN = 30, 2
 
 
 def pairs_for(size: Any) -> int:
@@ -49,18 +53,18 @@ def default_memory(size: Any, cost: Cost) -> int | str:
 
 
 def measuring_for(
-    size: Any, memory: int | str, cost: Cost, *, is_exact: bool, is_call: bool
+    size: Any, cost: Cost, *, is_full: bool, is_exact: bool, is_call: bool
 ) -> Measuring:
     """`size` is None where x must not be gathered."""
-    most = _MOST_WITH_A_FULL_HESSIAN if memory == "full" and is_exact else _MOST_WITH_A_HESSIAN
+    most = _MOST_WITH_A_FULL_HESSIAN if is_full and is_exact else _MOST_WITH_A_HESSIAN
     if not isinstance(size, int) or size > most:
         return Measuring("krylov", is_exact=is_exact, is_call=is_call)
     columns = 1
     if is_exact:
         blocks = math.ceil(size * cost.entries / _MOST_ENTRIES_AT_ONCE)
-        columns = math.ceil(size / min(max(blocks, 1), math.ceil(size / 4)))
-    at_start = memory == "full" and (is_exact or size <= ALWAYS_FULL)
-    period = 30 + 2 * size if memory == "full" else None
+        columns = math.ceil(size / min(max(blocks, 1), math.ceil(size / _LEAST_COLUMNS)))
+    at_start = is_full and (is_exact or size <= ALWAYS_FULL)
+    period = _LEAST_PERIOD + _PERIOD_AN_UNKNOWN * size if is_full else None
     return Measuring("hessian", at_start, is_exact, is_call, columns, period)
 
 

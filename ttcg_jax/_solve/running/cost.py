@@ -9,13 +9,16 @@ from jax.extend import core
 
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
 
-_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"}
+_COSTLY_NAMES = {"exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"}
+_COSTLY_NAMES |= {"fft", "sort"}
 _FREE = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "iota", "slice"}
 _UNBOUNDED = {"while", "ffi_call", *CALLBACKS}
 _TURNS_OF_A_WHILE = 10
 # Slow rates, for an operation and for starting a kernel.
 _SECONDS_AN_OPERATION, _SECONDS_A_KERNEL = 4e-9, 2e-7
 _known_costs: "weakref.WeakKeyDictionary[Any, Cost]" = weakref.WeakKeyDictionary()
+# The operations for each entry of a transcendental function, a transform or a sort.
+_COSTLY = 20.0
 
 
 class Cost(NamedTuple):
@@ -57,7 +60,7 @@ def _of_equation(equation: Any) -> Cost:
         getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)
     ]
     sizes = [math.prod(map(_known, shape)) for shape in shapes] or [0]
-    operations, in_products = max(sizes) * (20.0 if name in _TRANSCENDENTAL else 1), 0.0
+    operations, in_products = max(sizes) * (_COSTLY if name in _COSTLY_NAMES else 1), 0.0
     if name == "dot_general":
         (summed, _), _ = params["dimension_numbers"]
         operations = in_products = sizes[-1] * math.prod(_known(shapes[0][axis]) for axis in summed)
@@ -68,8 +71,6 @@ def _of_equation(equation: Any) -> Cost:
         operations = max(sizes) * _known(shapes[0][-1])
     elif name == "triangular_solve":
         operations = sizes[-1] * _known(shapes[0][-1])
-    elif name in ("fft", "sort"):
-        operations *= 20
     return Cost(operations, in_products, sizes[-1], 1, name not in _UNBOUNDED)
 
 

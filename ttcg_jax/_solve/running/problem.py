@@ -113,12 +113,13 @@ def make_solver(
 
 def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool) -> Solver:
     """For a solve with no tolerance. One that has a gradient test needs no verdict."""
-    size = (
-        None if solver.layout.is_spread and not solver.traits.is_self_scaled else solver.layout.size
-    )
+    is_full = solver.traits.is_self_scaled
+    size = None if solver.layout.is_spread and not is_full else solver.layout.size
     # A manifold has no axes to take the Hessian's columns along.
     size = size if solver.geometry.manifold is None else None
-    measuring = choices.measuring_for(size, solver.memory, cost, is_exact=is_exact, is_call=is_call)
+    measuring = choices.measuring_for(
+        size, cost, is_full=is_full, is_exact=is_exact, is_call=is_call
+    )
     # A few products are no loss, and a small solve then takes the same steps under any cap.
     if measuring.at_start and solver.layout.size > choices.ALWAYS_FULL:
         measuring = measuring._replace(
@@ -126,7 +127,7 @@ def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool)
         )
     method = solver.method
     search: Any = method.line_search
-    if solver.traits.is_self_scaled and search.interpolate:
+    if is_full and search.interpolate:
         c1 = jnp.maximum(search.c1, jnp.minimum(search.c2 / 2, _LEAST_DECREASE))
         method = dataclasses.replace(method, line_search=dataclasses.replace(search, c1=c1))
     return dataclasses.replace(solver, measuring=measuring, method=method)

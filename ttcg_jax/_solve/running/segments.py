@@ -20,10 +20,9 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax import _checks
-from ttcg_jax._core.control import stacking
+from ttcg_jax._core.control import select, stacking
 from ttcg_jax._solve.compiling import programs, relay
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
-from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Skeleton, Static
 from ttcg_jax._solve.compiling.tracing import (
     Traced,
@@ -31,7 +30,7 @@ from ttcg_jax._solve.compiling.tracing import (
     trace,
     without_derivatives,
 )
-from ttcg_jax._solve.running.fused import fused
+from ttcg_jax._solve.task import Task
 
 _SECONDS_A_SEGMENT = 0.3
 # A segment costs a CPU about one more pass over the state, so a vast state gets longer segments.
@@ -63,25 +62,72 @@ def is_plain(arguments: Any) -> bool:
     return not is_staging() and not any(map(_is_traced_or_spread, jax.tree.leaves(arguments)))
 
 
-def solve_whole(solve: Callable[..., Any], *arguments: Any) -> Any:
-    """`solve(*arguments)`, in one program and with no derivative."""
-    return programs.compile_once(solve)(*without_derivatives(arguments))
+def solve(plan: Callable[[Task], Loop], task: Task) -> Any:
+    """The result of `plan(task)`, with no derivative."""
+    skeleton, data = Skeleton.of((task,))
+    if not is_plain(data):
+        return programs.compile_once(_whole(plan))(without_derivatives(task))
+    if CALLBACKS.isdisjoint(task.objective.features):
+        with programs.allowing_transfers():
+            return programs.kept(_Starter, plan, skeleton).begun_soonest(_placed(data)).finish()
+    with in_segments(plan, task) as begin:
+        return begin().finish()
+
+
+@functools.cache
+def _whole(plan: Callable[[Task], Loop]) -> Callable[[Task], Any]:
+    return functools.wraps(plan)(lambda task: plan(task).finished())
+
+
+@contextlib.contextmanager
+def in_segments(plan: Callable[..., Loop], task: Task, *rest: Any) -> Iterator[Callable[..., Any]]:
+    """A function that begins `plan(task, *rest, *more)` from the arrays `more`."""
+    has_callbacks = not CALLBACKS.isdisjoint(task.objective.features)
+    relayed = relay.relayed if has_callbacks else contextlib.nullcontext
+    with relayed((task, *rest)) as arguments, programs.allowing_transfers():
+        skeleton, data = Skeleton.of(arguments)
+        yield functools.partial(programs.kept(_Starter, plan, skeleton).begun, _placed(data))
+
+
+def _is_traced_or_spread(leaf: Any) -> bool:
+    if type(leaf) in _NEVER_ON_A_DEVICE:  # asking whether it is an array takes much longer
+        return False
+    if isinstance(leaf, jax.core.Tracer):
+        return True
+    return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
+
+
+def _placed(data: list[Any]) -> list[Any]:
+    """Each program that is given a NumPy array would copy it."""
+    return [
+        jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > _SMALL_ARRAY else leaf
+        for leaf in data
+    ]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Segment:
+    program: Callable[..., Any]  # (carry, constants, the most trips) -> (carry, unfinished, result)
+    places: tuple[int, ...]  # of its constants, among the data and what the start derives from it
+    seconds: float
+    first_trips: int
+    compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)  # for each device
 
 
 class Begun(NamedTuple):
     """A solve before its first segment. Any thread may finish it."""
 
-    segment: "_Segment"
+    segment: _Segment
     carry: list[Array]
     constants: list[Any]
     program: Any
 
-    def compiled(self) -> Any:
-        """The program, settled under this thread's settings."""
+    def settled(self) -> "Begun":
+        """With its program compiled under this thread's settings."""
         known, place = self.segment.compiled, self.carry[0].sharding
         if place not in known:
             known[place] = self.program.lower(self.carry, self.constants, np.int32(1)).compile()
-        return known[place]
+        return self._replace(program=known[place])
 
     def finish(self, is_called_off: threading.Event | None = None) -> Any:
         """The result; or None once it `is_called_off`."""
@@ -104,56 +150,6 @@ class Begun(NamedTuple):
         return None
 
 
-def solve_plainly(
-    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective
-) -> Any:
-    """The result of `plan(*arguments)`."""
-    with _opened(plan, arguments, objective) as (starter, data):
-        return (starter.begun_in_one_program(data) or starter.begun(data)).finish()
-
-
-@contextlib.contextmanager
-def in_segments(
-    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective
-) -> Iterator[Callable[..., Begun]]:
-    """A function that begins `plan(*arguments, *more)`, from the arrays `more`, in a plain call."""
-    with _opened(plan, arguments, objective) as (starter, data):
-        yield functools.partial(starter.begun, data)
-
-
-@contextlib.contextmanager
-def _opened(
-    plan: Callable[..., Loop], arguments: tuple[Any, ...], objective: Objective
-) -> Iterator[tuple["_Starter", list[Any]]]:
-    relayed = contextlib.nullcontext if CALLBACKS.isdisjoint(objective.features) else relay.relayed
-    with relayed(arguments) as arguments, programs.allowing_transfers():
-        skeleton, data = Skeleton.of(arguments)
-        # Each program that is given a NumPy array would copy it.
-        data = [jax.device_put(leaf) if _is_large_on_host(leaf) else leaf for leaf in data]
-        yield programs.kept(_Starter, plan, skeleton), data
-
-
-def _is_traced_or_spread(leaf: Any) -> bool:
-    if type(leaf) in _NEVER_ON_A_DEVICE:  # asking whether it is an array takes much longer
-        return False
-    if isinstance(leaf, jax.core.Tracer):
-        return True
-    return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
-
-
-def _is_large_on_host(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray) and leaf.size > _SMALL_ARRAY
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Segment:
-    program: Callable[..., Any]
-    places: tuple[int, ...]  # of its constants, among the data and what the start derives from it
-    seconds: float
-    first_trips: int
-    compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)  # for each device
-
-
 class _Starter:
     """What is kept for one structure of arguments."""
 
@@ -167,28 +163,37 @@ class _Starter:
         constants = [available[place] for place in segment.value.places]
         return Begun(segment.value, carry, constants, segment.value.program)
 
-    def begun_in_one_program(self, data: list[Any]) -> Begun | None:
-        """If it is small. The structure must settle the carry's shapes, as a traced x does."""
-        if not self._fused:
-            self._fused = [self._fuse(data)]
-        return self._fused[0] and self._fused[0]._replace(constants=data)
+    def begun_soonest(self, data: list[Any]) -> Begun:
+        """The structure must settle the carry's shapes, as a traced x does."""
+        self._fused = self._fused or [self._fuse(data)]
+        return self._fused[0]._replace(constants=data) if self._fused[0] else self.begun(data)
 
     def _fuse(self, data: list[Any]) -> Begun | None:
+        """One program that either begins or goes on, since a call costs more than a small solve."""
         traced = self._start.trace(data)
         shapes, _, segment = traced.out_info
         is_small = sum(math.prod(leaf.shape) for leaf in shapes) <= _MOST_ENTRIES_FUSED
-        # Neither random keys nor arrays on a mesh can be joined to the rest.
+        # Neither random keys nor arrays on a mesh can pass through NumPy.
         is_small &= all(isinstance(leaf.dtype, np.dtype) for leaf in shapes)
         is_small &= all(aval.sharding.mesh.empty for aval in traced.jaxpr.out_avals)
         # Each segment makes the start again, which must neither show nor cost much.
         if not is_small or traced.jaxpr.effects or segment.value.first_trips < _LEAST_TRIPS_FUSED:
             return None
 
-        def start(data: list[Any]) -> tuple[list[Array], Callable[..., Any]]:
-            _, carry, constants, program = self.begun(data)
-            return carry, lambda carry, most: program(carry, constants, most)
+        def either(has_begun: Array, carry: list[Array], data: list[Any], most: Array) -> Any:
+            _, first, constants, program = self.begun(data)
+            return program(select(has_begun, carry, first), constants, most)
 
-        program, blank = fused(start, shapes, self._start.__name__)
+        either.__name__ = self._start.__name__
+        fused = jax.jit(either, keep_unused=True)
+        no, *blank = jax.device_put([np.False_, *(np.zeros(a.shape, a.dtype) for a in shapes)])
+
+        def program(carry: list[Array], data: list[Any], most: Any) -> Any:
+            if carry is blank:
+                return fused(no, blank, data, most)
+            # Like the blank, it must be bound to no device, or the program would compile again.
+            return fused(np.True_, jax.device_get(carry), data, most)
+
         return Begun(segment.value, blank, [], program)
 
 

@@ -11,7 +11,7 @@ from ttcg_jax._core.control import any_member
 from ttcg_jax._solve.arguments.objective import Given, checked_call
 from ttcg_jax._solve.compiling.fingerprint import ROUNDED_PRODUCT
 from ttcg_jax._solve.compiling.objective import Objective
-from ttcg_jax._solve.compiling.settings import allowing_nans
+from ttcg_jax._solve.compiling.settings import allowing_nans, is_debugging
 from ttcg_jax._solve.compiling.tracing import is_staging
 from ttcg_jax._solve.results.result import Result
 
@@ -29,8 +29,7 @@ def debug_numbers(results: Result, call_of: Callable[[Any], Given]) -> None:
     JAX then names the operation, where of the solve it could name only the loop. `call_of` takes
     the flat index of a member.
     """
-    settings: Any = jax.debug_nans, jax.debug_infs
-    if not any(setting.value for setting in settings) or is_staging():
+    if not is_debugging() or is_staging():
         return
     is_faulty = ~(jnp.isfinite(results.fun) & jnp.isfinite(results.grad_norm))
     if not any_member(is_faulty.any()):

@@ -1,6 +1,7 @@
 """Tracing a user's functions as they are at this call."""
 
 import contextlib
+import dataclasses
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeGuard
@@ -114,6 +115,9 @@ def _of_a_jitted(given: Given, x: Any) -> Objective | None:
         return None
     closed = traced.jaxpr
     structure: Any = jax.tree.structure(((x, *given.args), {}))
+    known, key = _of_jitted.setdefault(closed, {}), (given.has_aux, given.jac, structure)
+    if key in known:
+        return known[key].given(values)
     if structure != traced.in_tree:  # some are static
         return None
 
@@ -124,9 +128,9 @@ def _of_a_jitted(given: Given, x: Any) -> Objective | None:
     def function(x: Any, values: list[Any]) -> Any:
         return checked_call(given._replace(fun=opened, args=(values,)), x)
 
-    known, key = _of_jitted.setdefault(closed, {}), (given.has_aux, given.jac)
-    if key not in known:
-        known[key] = _differentiable(trace(function, x, values), bool(given.jac), x, (values,))
+    found = trace(function, x, values)
+    found = dataclasses.replace(found, numbers=jax.device_put(found.numbers))  # once, for all calls
+    known[key] = _differentiable(found, bool(given.jac), x, (values,))
     return known[key].given(values)
 
 

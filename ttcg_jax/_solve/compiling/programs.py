@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 MOST_PROGRAMS = 128
 _NUMPY = np.ndarray | np.generic
 _DATA = float | int | complex | jax.Array | jax.Ref
+_STRUCTURE = {bool, str, types.FunctionType}
 _HOLE = object()
 _GUARDS: Any = (
     jax.transfer_guard_host_to_device,
@@ -42,7 +44,8 @@ def is_data(leaf: Any) -> bool:
     """Whether a leaf is traced. Flags, names and the library's own functions are structure."""
     if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind not in "OSUM"
-    return isinstance(leaf, _DATA) and not isinstance(leaf, bool)
+    # Asking whether anything else is an array takes long.
+    return type(leaf) not in _STRUCTURE and isinstance(leaf, _DATA)
 
 
 class Skeleton(NamedTuple):

@@ -23,15 +23,19 @@ def precise_products(precision: str | None = None) -> Iterator[None]:
 
     That is noise of 1e-3 or more, where a line search expects 1e-7.
     """
-    with jax.default_matmul_precision(precision or chosen_precision() or "highest"):
+    with jax.default_matmul_precision(_or_highest(precision)):
         yield
 
 
 @contextlib.contextmanager
 def for_a_solve(precision: str | None = None) -> Iterator[None]:
     """The user's functions are traced in any case, so `disable_jit` could show them no values."""
-    with precise_products(precision), jax.disable_jit(False):
+    with jax.default_matmul_precision(_or_highest(precision)), jax.disable_jit(False):
         yield
+
+
+def _or_highest(precision: str | None) -> str:
+    return precision or chosen_precision() or "highest"
 
 
 def entry_point(function: Function) -> Function:
@@ -43,15 +47,17 @@ def entry_point(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
         inputs = [a for a in jax.tree.leaves((arguments, named)) if isinstance(a, jax.Array)]
-        with for_a_solve(), _on_the_device_of(inputs), _on_the_mesh_of(inputs):
-            return function(*arguments, **named)
+        inputs = [a for a in inputs if _checks.is_traced(a) or a.committed]
+        with for_a_solve():
+            if not inputs:  # as in most calls, to which the rest would add a tenth
+                return function(*arguments, **named)
+            with _on_the_device_of(inputs), _on_the_mesh_of(inputs):
+                return function(*arguments, **named)
 
     return call  # type: ignore[return-value]
 
 
 def _on_the_device_of(inputs: Any) -> contextlib.AbstractContextManager[Any]:
-    if not any(not _checks.is_traced(leaf) and leaf.committed for leaf in inputs):
-        return contextlib.nullcontext()
     device = _checks.device_of(inputs)
     is_alike = device.device_kind == _checks.device_of().device_kind
     return contextlib.nullcontext() if is_alike else jax.default_device(device)
@@ -70,8 +76,16 @@ def is_split(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
 
 
-@contextlib.contextmanager
-def allowing_nans() -> Iterator[None]:
+def allowing_nans() -> contextlib.AbstractContextManager[Any]:
     """The solver's own NaNs and infinities mark what is unknown, and are no errors."""
+    return _without_debugging() if is_debugging() else contextlib.nullcontext()
+
+
+def is_debugging() -> bool:
+    return jax.debug_nans.value or jax.debug_infs.value  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def _without_debugging() -> Iterator[None]:
     with jax.debug_nans(False), jax.debug_infs(False):
         yield

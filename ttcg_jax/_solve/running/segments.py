@@ -65,7 +65,7 @@ def is_plain(arguments: Any) -> bool:
 def solve(plan: Callable[[Task], Loop], task: Task) -> Any:
     """The result of `plan(task)`, with no derivative."""
     skeleton, data = Skeleton.of((task,))
-    if not is_plain(data):
+    if is_staging() or any(map(_is_traced_or_spread, data)):
         return programs.compile_once(_whole(plan))(without_derivatives(task))
     if CALLBACKS.isdisjoint(task.objective.features):
         with programs.allowing_transfers():
@@ -98,11 +98,22 @@ def _is_traced_or_spread(leaf: Any) -> bool:
 
 
 def _placed(data: list[Any]) -> list[Any]:
-    """Each program that is given a NumPy array would copy it."""
-    return [
-        jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > _SMALL_ARRAY else leaf
-        for leaf in data
-    ]
+    """Each program that is given a value on the host copies it."""
+    mode = jax.enable_x64.value, jax.default_device.value  # type: ignore[attr-defined]
+
+    def placed(leaf: Any) -> Any:
+        if type(leaf) in (int, float) and leaf:  # the cache would take −0.0 for 0.0
+            return _number_on_device(leaf, mode)
+        is_large = isinstance(leaf, np.ndarray) and leaf.size > _SMALL_ARRAY
+        return jax.device_put(leaf) if is_large else leaf
+
+    return list(map(placed, data))
+
+
+@functools.lru_cache(typed=True)
+def _number_on_device(number: float, mode: Any) -> Array:
+    """Tolerances, caps and a method's numbers are the same in call after call."""
+    return jax.device_put(number)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -186,11 +197,12 @@ class _Starter:
 
         either.__name__ = self._start.__name__
         fused = jax.jit(either, keep_unused=True)
-        no, *blank = jax.device_put([np.False_, *(np.zeros(a.shape, a.dtype) for a in shapes)])
+        no, first_trips = jax.device_put((np.False_, np.int32(segment.value.first_trips)))
+        blank = jax.device_put([np.zeros(leaf.shape, leaf.dtype) for leaf in shapes])
 
         def program(carry: list[Array], data: list[Any], most: Any) -> Any:
             if carry is blank:
-                return fused(no, blank, data, most)
+                return fused(no, blank, data, first_trips)
             # Like the blank, it must be bound to no device, or the program would compile again.
             return fused(np.True_, jax.device_get(carry), data, most)
 

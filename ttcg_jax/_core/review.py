@@ -81,15 +81,15 @@ def base_point_of(solver: Solver, state: State) -> BasePoint:
     weights = descent.metric.diagonal(solver, x) * where(scale > 0, scale, now.bracket.step)
     has_weights = (scale > 0) & (unit == state.context.unit)
     if isinstance(found := state.measurement and state.whole_measurement, Krylov):
-        weights = select(found.stage.probes > 0, found.weights, weights)
+        weights = select(found.probes > 0, found.weights, weights)
         has_weights |= found.has_units
-    forecast = verdict.standing_forecast(solver, state)
+    forecast, geometry = verdict.standing_forecast(solver, state), geometry_of(solver, descent)
     return BasePoint(
         x=x,
         value=now.best.value * unit,
-        gradient=start.best_gradient(solver, descent),
+        gradient=geometry.needed(descent.best.gradient),
         unit=unit,
-        geometry=geometry_of(solver, descent),
+        geometry=geometry,
         weights=weights,
         has_weights=has_weights,
         reach=trust.reach(solver, state.context, x),
@@ -113,7 +113,7 @@ def next_round(solver: Solver, state: State) -> State:
     status, round_start = verdict.judge(solver, state, base, found, measured)
     if found is not None:
         first = select(round_start.escapes, escape(base, found), (base.g, found.newton))
-        first_step = start.FirstStep(measured, *first)
+        first_step = measured, *first
     if found is not None and context.span is not None and found.own is not None:
         span = (found.weights * where(measured, -base.g.dot(found.newton), 0)).map(jnp.sqrt)
         span = select(is_first, span.map(jnp.fmax, base.reach), context.span)

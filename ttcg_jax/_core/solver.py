@@ -131,7 +131,3 @@ class Solver:
 
     def scalar(self, value: Any) -> Array:
         return lax.convert_element_type(value, self.dtype)
-
-    def stationarity(self, x: Vector, gradient: Vector) -> Vector:
-        """The vector whose norm the stopping tests bound."""
-        return gradient if self.box is None else self.box.projected_gradient(x, gradient)

@@ -11,7 +11,7 @@ from jax import Array
 
 from ttcg_jax._core.control import first_of, select, where
 from ttcg_jax._core.descent import stopping
-from ttcg_jax._core.descent.start import best_gradient, set_out
+from ttcg_jax._core.descent.start import set_out
 from ttcg_jax._core.descent.state import Best, Evaluation
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
@@ -24,8 +24,8 @@ _MODERATE_CHANGE = 0.5
 def cold_start(solver: Solver, first: State, at: Evaluation, value: Array) -> State:
     """A first state after the evaluation of its point. A trip would take far longer to compile."""
     descent, context = first.descent._replace(best=at), first.context
-    gradient = best_gradient(solver, descent)
-    norm = solver.layout.moduli(solver.stationarity(at.x, gradient)).max()
+    gradient = solver.geometry.needed(at.gradient)
+    norm = solver.layout.moduli(solver.geometry.stationarity(at.x, gradient)).max()
     is_finite = jnp.isfinite(value + (gradient * 0).sum())
     descent = descent.with_scalars(
         best=Best(value, where(is_finite, norm, np.inf)), nfev=descent.scalars.nfev + 1

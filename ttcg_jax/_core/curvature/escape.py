@@ -25,9 +25,7 @@ def escape(base: BasePoint, found: Curvature) -> tuple[Vector, Vector]:
     totals = reduce_together({"slope": base.free_g * weakest}, sizes)
     # A short step would gain less than the noise in f, which may be unknown.
     length = _SHARE_OF_REACH / totals["pace"]
-    down = weakest * where(totals["slope"] > 0, -length, length)
-    if base.geometry.box is not None:
-        down = base.geometry.box.movable(base.x, down).map(jnp.where, down, -down)
+    down = base.geometry.mirrored(base.x, weakest * where(totals["slope"] > 0, -length, length))
     # A saddle has no slope, so the search is given that of the model, half way along.
     from_saddle = base.g + down / found.weights * (found.least / 2), down
     from_trap = base.g.only(up_the_tails.map(jnp.not_equal, 0)), up_the_tails

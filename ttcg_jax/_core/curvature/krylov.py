@@ -9,7 +9,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,17 +27,13 @@ _SHARE_OF_ALLOWED, _SHARE_OF_GAIN = 0.25, 1e-4
 _LEAST_DIAGONAL = 0.05
 
 
-class Stage(NamedTuple):
+class Krylov(NamedTuple):
+    """A variable that is `apart` takes no part in the iteration. Its weight stands for it."""
+
     phase: Array
     probes: Array
     rounding: Array
     least: Array  # of M(H + shift), once it is proved
-
-
-class Krylov(NamedTuple):
-    """A variable that is `apart` takes no part in the iteration. Its weight stands for it."""
-
-    stage: Stage
     weights: Vector
     is_apart: Vector  # f does not feel it, or it is on a concave tail
     is_on_a_tail: Vector
@@ -47,26 +42,27 @@ class Krylov(NamedTuple):
     @classmethod
     def new(cls, like: Vector) -> "Krylov":
         zero, none = jnp.zeros((), like.dtype), like.zeros().map(jnp.not_equal, 0)
-        stage = Stage(jnp.int32(_UNITS), jnp.int32(0), zero, zero)
-        return cls(stage, like.zeros() + 1, none, none, Conjugate.blank(like))
+        phase, probes, ones = jnp.int32(_UNITS), jnp.int32(0), like.zeros() + 1
+        return cls(phase, probes, zero, zero, ones, none, none, Conjugate.blank(like))
 
     def cleared(self) -> "Krylov":
-        return self._replace(stage=jax.tree.map(jnp.zeros_like, self.stage))
+        none, zero = jnp.zeros_like(self.probes), jnp.zeros_like(self.least)
+        return self._replace(phase=none + _UNITS, probes=none, rounding=zero, least=zero)
 
     @property
     def has_units(self) -> Array:
-        return self.stage.phase != _UNITS
+        return self.phase != _UNITS
 
     @property
     def has_bound(self) -> Array:
         """Whether the search for a way down is over."""
-        return self.stage.phase >= _NEWTON
+        return self.phase >= _NEWTON
 
     def wanted(self) -> Array:
-        return (self.stage.phase != _COMPLETE).astype(jnp.int32)
+        return (self.phase != _COMPLETE).astype(jnp.int32)
 
     def probe(self, base: BasePoint) -> Vector:
-        random = self._survey(base).probe(base, self.stage.probes)
+        random = self._survey(base).probe(base, self.probes)
         return select(self.has_units, self.iteration.d, random)
 
     def taken(self, base: BasePoint, product: Vector, count: Array) -> "Krylov":
@@ -74,13 +70,13 @@ class Krylov(NamedTuple):
         product = base.face(product.only(product.map(jnp.isfinite)))
         now = self._if(self.has_units, lambda now: now._stepped(base, product))
         now = now.surveyed(base, product)
-        is_new = now.stage.phase != self.stage.phase
+        is_new = now.phase != self.phase
         return now._if(is_new & (now.wanted() > 0), lambda now: now._begun(base))
 
     def surveyed(self, base: BasePoint, product: Vector) -> "Krylov":
         """After the product of a random probe, if one was due."""
         now = self._if(~self.has_units, lambda now: now._sampled(base, product))
-        is_due = ~self.has_units & ends_a_pass(now.stage.probes)
+        is_due = ~self.has_units & ends_a_pass(now.probes)
         return now._if(is_due, lambda now: now._corrected(base))
 
     def _if(self, is_due: Array, work: Callable[["Krylov"], "Krylov"]) -> "Krylov":
@@ -89,31 +85,30 @@ class Krylov(NamedTuple):
 
     def _survey(self, base: BasePoint) -> Survey:
         first = select(base.has_weights, base.geometry.shared(base.weights), base.x.zeros() + 1)
-        weights = select(self.stage.probes == 0, first, self.weights)
+        weights = select(self.probes == 0, first, self.weights)
         return Survey(weights, *self.iteration[1:])
 
     def _sampled(self, base: BasePoint, product: Vector) -> "Krylov":
-        weights, *ratios = self._survey(base).taken(base, self.stage.probes, product)
-        return self._replace(
-            stage=self.stage._replace(probes=self.stage.probes + 1),
-            weights=weights,
-            iteration=Conjugate(self.iteration.tally, *ratios),
-        )
+        weights, *ratios = self._survey(base).taken(base, self.probes, product)
+        iteration = Conjugate(self.iteration.tally, *ratios)
+        return self._replace(probes=self.probes + 1, weights=weights, iteration=iteration)
 
     def _corrected(self, base: BasePoint) -> "Krylov":
-        survey, base = Survey(self.weights, *self.iteration[1:]), base.anew(self.stage.probes)
+        survey, base = Survey(self.weights, *self.iteration[1:]), base.anew(self.probes)
         survey = survey.shared(base)
-        weights, is_last = survey.corrected(base, self.stage.probes)
+        weights, is_last = survey.corrected(base, self.probes)
         is_on_a_tail = survey.is_concave(base).map(lambda down, g: down & (g != 0), base.free_g)
         costs = base.rounding(survey.weights)
         found = reduce_together({"diagonal": costs * survey.sums, "rows": costs * survey.sizes})
-        stage = self.stage._replace(
-            phase=first_of((is_last, _CONVEXITY), otherwise=_UNITS),
-            rounding=jnp.fmax(found["diagonal"] / PROBES_A_PASS, _LEAST_DIAGONAL * found["rows"]),
-        )
         is_unfelt = (base.reach / weights * base.reach).map(jnp.less, base.futile_gain)
         is_apart = is_on_a_tail.map(lambda a, b, c: a | b | ~c, is_unfelt, survey.is_seen(base))
-        return Krylov(stage, weights, is_apart, is_on_a_tail, self.iteration)
+        return self._replace(
+            phase=first_of((is_last, _CONVEXITY), otherwise=_UNITS),
+            rounding=jnp.fmax(found["diagonal"] / PROBES_A_PASS, _LEAST_DIAGONAL * found["rows"]),
+            weights=weights,
+            is_apart=is_apart,
+            is_on_a_tail=is_on_a_tail,
+        )
 
     def coupled(self, base: BasePoint, v: Vector) -> Vector:
         """v, on the variables that take part in the iteration."""
@@ -127,31 +122,31 @@ class Krylov(NamedTuple):
         return System(self.weights, base.shift, precondition)
 
     def _begun(self, base: BasePoint) -> "Krylov":
-        random = at_random(base.x, self.stage.probes) / self.weights.map(jnp.sqrt)
-        b = self.coupled(base, select(self.has_bound, -base.anew(self.stage.probes).g, random))
+        random = at_random(base.x, self.probes) / self.weights.map(jnp.sqrt)
+        b = self.coupled(base, select(self.has_bound, -base.anew(self.probes).g, random))
         now = self._replace(iteration=Conjugate.begun(self.system(base), b))
         # With nothing to iterate on, there is nothing to prove.
         is_done = where(self.has_bound, now._is_bounded(base), now.iteration.has_proved)
-        return now._replace(stage=now._moved_on(is_done, _COMPLETE))
+        return now._moved_on(is_done, _COMPLETE)
 
     def _stepped(self, base: BasePoint, product: Vector) -> "Krylov":
         iteration = self.iteration.stepped(self.system(base), self.coupled(base, product))
         now = self._replace(iteration=iteration)
         is_done = where(self.has_bound, now._is_bounded(base), iteration.has_proved)
         is_down = iteration.tally.is_down
-        following = where(is_down, np.int32(_COMPLETE), self.stage.phase + 1)
-        return now._replace(stage=now._moved_on(is_done | is_down, following))
+        following = where(is_down, np.int32(_COMPLETE), self.phase + 1)
+        return now._moved_on(is_done | is_down, following)
 
-    def _moved_on(self, is_done: Array, following: Array | int) -> Stage:
-        return self.stage._replace(
-            phase=first_of((is_done, following), otherwise=self.stage.phase),
-            least=where(self.has_bound, self.stage.least, self.iteration.least),
+    def _moved_on(self, is_done: Array, following: Array | int) -> "Krylov":
+        return self._replace(
+            phase=first_of((is_done, following), otherwise=self.phase),
+            least=where(self.has_bound, self.least, self.iteration.least),
         )
 
     def _is_bounded(self, base: BasePoint) -> Array:
         """Whether it is known that Newton's step gains little, or else how much."""
-        gain, left = self.iteration.gain, self.iteration.gain_left(self.stage.least)
-        allowed = base.goal + self.stage.rounding
+        gain, left = self.iteration.gain, self.iteration.gain_left(self.least)
+        allowed = base.goal + self.rounding
         is_known = left <= jnp.maximum(_SHARE_OF_ALLOWED * allowed, _SHARE_OF_GAIN * gain)
         return is_known | ~(gain + left > allowed)
 
@@ -161,16 +156,16 @@ class Krylov(NamedTuple):
         metric = self.weights / (self.weights / base.reach * base.goal / base.reach + 1)
         is_alone = self.is_apart.map(jnp.logical_or, ~(now.gain > 0) | now.is_down)
         of_those_apart = (self.weights * g).only(self.is_apart).dot(g) / 2
-        gain = iteration.gain + iteration.gain_left(self.stage.least) + of_those_apart
+        gain = iteration.gain + iteration.gain_left(self.least) + of_those_apart
         return Curvature(
             weights=metric,
             factor=None,
             newton=is_alone.map(jnp.where, -(metric * g), iteration.solution),
             gain=where(now.is_down, 0, gain),
             is_bounded=~now.is_down,
-            rounding=self.stage.rounding,
+            rounding=self.rounding,
             inward=-(self.weights * g).only(self.is_on_a_tail),
             own=None,
             weakest=iteration.d * lax.rsqrt(now.length),
-            least=where(now.is_down, now.curvature, jnp.maximum(self.stage.least - base.shift, 0)),
+            least=where(now.is_down, now.curvature, jnp.maximum(self.least - base.shift, 0)),
         )

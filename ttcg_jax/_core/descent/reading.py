@@ -56,15 +56,10 @@ def pair_to(
     solver: Solver, context: Context, descent: Descent, trial: Evaluation, *, anew: bool = False
 ) -> Pair:
     """From the origin to the trial. `anew`: to XLA it is another pair, or a CPU would store y."""
-    unit, box = (
-        lax.optimization_barrier(context.unit) if anew else context.unit,
-        geometry_of(solver, descent).box,
-    )
-    g, chord = trial.gradient * unit, descent.d
-    if box is not None:
-        # A variable that cannot move needs no slope.
-        g = g.only(box.has_room())
-        chord = box.chord(descent.x, descent.d, descent.scalars.bracket.step)
+    unit = lax.optimization_barrier(context.unit) if anew else context.unit
+    geometry = geometry_of(solver, descent)
+    g = geometry.needed(trial.gradient * unit)
+    chord = geometry.chord(descent.x, descent.d, descent.scalars.bracket.step)
     return Pair(trial.x, g, descent.g, g - descent.g, chord)
 
 
@@ -91,17 +86,15 @@ def read(
     sums = product_terms(solver, face, view, descent.kept)
     sums["resolution"], sizes = abs(x * face.g), {"steepness": solver.layout.moduli(face.g)}
     if limits.gtol_l2 is not None:
-        stationarity = solver.stationarity(x, g * context.per_unit) * unit
+        stationarity = solver.geometry.stationarity(x, g * context.per_unit) * unit
         sums["length"] = stationarity * stationarity
     if limits.xtol is not None:
         sizes["stride"] = solver.layout.moduli(chord)
-    is_inset = descent.is_inset
+    is_inset, d = descent.is_inset, descent.d
     if box is not None:
-        edges = box.touches(x).map(
-            lambda on, g, is_inset: on & ~jnp.isfinite(g) & ~is_inset, g, is_inset
-        )
+        edges = box.lacks_a_slope(x, g).map(lambda lacks, was: lacks & ~was, is_inset)
         edges = edges.map(jnp.logical_and, jnp.isfinite(value) & now.is_active)
-        is_inset, d = is_inset.map(jnp.logical_or, edges), descent.d
+        is_inset = is_inset.map(jnp.logical_or, edges)
         sums |= {"slope": g * d.only(box.movable(x, d)), "origin_slope": descent.g * d}
         sums |= {"first": descent.g * chord, "last": g * chord}
         sizes |= {"bend": abs(chord - d), "edge": (x.zeros() + 1).only(edges)}

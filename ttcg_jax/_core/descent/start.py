@@ -1,13 +1,13 @@
 """Beginning a descent: at a point that is yet to be evaluated, or from the best one."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import first_of, select, where
+from ttcg_jax._core.control import select, where
 from ttcg_jax._core.descent import trust
 from ttcg_jax._core.descent.reading import geometry_of
 from ttcg_jax._core.descent.state import (
@@ -22,7 +22,6 @@ from ttcg_jax._core.descent.state import (
     Origin,
     Progress,
     Scalars,
-    Trust,
 )
 from ttcg_jax._core.floats import FEW_ROUNDINGS
 from ttcg_jax._core.method.restart import QuadraticRun
@@ -46,14 +45,6 @@ _LEAST_EXTENT = 1e-4
 _LEAST_ROUNDINGS = 100
 
 
-class FirstStep(NamedTuple):
-    """A first step of natural length, in the place of the steepest direction if it `is_known`."""
-
-    is_known: Array
-    g: Vector  # the gradient to assume
-    step: Vector
-
-
 def first_context(solver: Solver, x: Vector) -> Context:
     span = x.zeros() if solver.measures_start else None
     blank = solver.setup and jax.tree.map(jnp.zeros_like, jax.eval_shape(solver.setup, x))
@@ -69,34 +60,23 @@ def first_heading(solver: Solver) -> Heading:
 
 def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
     """A descent that only evaluates x. `extra` has the structure of `Evaluation.extra`."""
-    is_empty: Any = np.False_
-    is_placed: Any = np.True_
-    if solver.geometry.manifold is not None:
-        x, is_placed = solver.geometry.manifold.placed(x)
-    if solver.box is not None:
-        is_empty = solver.box.is_empty()
-        x = select(is_empty, x, solver.box.project(x))
+    x, status = solver.geometry.placed(x)
     zeros, zero, unknown, method = x.zeros(), solver.scalar(0), solver.scalar(np.inf), solver.method
     held = None
     if method.line_search.accelerate:
         kept = method._keeps and KeptProducts(*[zero] * len(KeptProducts._fields))
         held = (Point(zero, zero, zero), all_products(zero), kept)
     scalars = Scalars(
-        origin=Origin(
-            zero, jnp.asarray(False), zero, zero, unevaluated=jnp.asarray(~is_empty & is_placed)
-        ),
+        origin=Origin(zero, jnp.asarray(False), zero, zero, unevaluated=status == RUNNING),
         best=Best(unknown, unknown),
         heading=first_heading(solver),
         bracket=Bracket.initial(zero),
-        trust=Trust(zero, unknown) if solver.measures_start or solver.geometry.manifold else None,
+        pace=zero if trust.is_limited(solver) else None,
+        longest=unknown if trust.is_limited(solver) else None,
         held=held,
         progress=Progress(unknown, unknown, jnp.int32(0), zero, unknown),
         ending=jnp.int32(UNBEGUN),
-        status=first_of(
-            (is_empty, Status.CROSSED_BOUNDS),
-            (~is_placed, Status.NO_START_ON_MANIFOLD),
-            otherwise=RUNNING,
-        ),
+        status=status,
         nit=jnp.int32(0),
         nfev=jnp.int32(0),
     )
@@ -113,28 +93,24 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
     )
 
 
-def best_gradient(solver: Solver, descent: Descent) -> Vector:
-    """A variable that cannot move needs no slope."""
-    box = geometry_of(solver, descent).box
-    return descent.best.gradient.only(box and box.has_room())
-
-
 def set_out(
     solver: Solver,
     context: Context,
     descent: Descent,
     scale: Array,
-    first_step: FirstStep | None = None,
+    first_step: tuple[Array, Vector, Vector] | None = None,
 ) -> Descent:
-    """From the best point, by the steepest direction. `scale` is its natural step, or 0."""
+    """From the best point, by the steepest direction. `scale` is its natural step, or 0.
+
+    A `first_step` is a flag; and if that is set, a gradient to assume and a step to take instead.
+    """
     solver, unit = solver.set_up(context.preconditioner), context.unit
     now, x, geometry = descent.scalars, descent.best.x, geometry_of(solver, descent)
-    g = best_gradient(solver, descent) * unit
+    g = geometry.needed(descent.best.gradient) * unit
     face = geometry.face(x, g)
     metric, d = descent.metric.steepest(solver, face(g), face)
-    is_known = False if first_step is None else first_step.is_known
-    if first_step is not None:
-        g, d = select(is_known, (first_step.g, first_step.step), (g, d))
+    is_known, *first = first_step or (False, g, d)
+    g, d = select(is_known, first, [g, d])
     d, scale = geometry.feasible(x, d), where(is_known, solver.scalar(1), scale)
 
     sums = {"slope": g * d, "resolution": abs(x * g).only(face.free)}

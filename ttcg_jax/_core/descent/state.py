@@ -80,17 +80,14 @@ class Progress(NamedTuple):
     promise: Array  # the fall of f that the slopes predicted, on the last line seen to curve
 
 
-class Trust(NamedTuple):
-    pace: Array  # of d: the largest share of a variable's reach, or the tangent of an angle
-    longest: Array  # step
-
-
 class Scalars(NamedTuple):
     origin: Origin
     best: Best
     heading: Heading
     bracket: Bracket
-    trust: Trust | None  # None where steps have no limit
+    # None where steps have no limit; see `trust.py`.
+    pace: Any  # of d: the largest share of a variable's reach, or the tangent of an angle
+    longest: Any  # step
     held: Any  # an accepted trial and its products, while Andrei's acceleration is tried
     progress: Progress
     ending: Array

@@ -25,8 +25,7 @@ def step_from(
     """Let the line search judge the trial. One that passes the user's test is taken as it is."""
     search, trial, (_, low, *_) = solver.method.line_search, seen.trial, now.bracket
     low = low._replace(slope=where(low.step == 0, seen.origin_slope, low.slope))
-    longest = now.trust and now.trust.longest
-    line = Line(seen.origin_slope, now.heading.length_squared, context.unit, longest)
+    line = Line(seen.origin_slope, now.heading.length_squared, context.unit, now.longest)
     is_accepted, bracket, is_exhausted = search.judge(now.bracket._replace(low=low), trial, line)
     step = Step(
         is_taken=is_accepted,
@@ -73,8 +72,8 @@ def _interpolated(
     is_usable = may_go_on & trial.finite & (slope < 0)
     if solver.box:
         is_usable &= ~trial.bent & (secant.fraction * probe.step * seen.closeness < 1)
-    if now.trust is not None:
-        is_usable &= secant.fraction * probe.step < now.trust.longest
+    if now.longest is not None:
+        is_usable &= secant.fraction * probe.step < now.longest
     is_first = is_usable & (now.bracket.trials == 0)
     farther = interpolation.power_law_fraction(probe, slope)
     leaps = is_first & (farther > 0)

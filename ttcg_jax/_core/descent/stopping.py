@@ -66,7 +66,7 @@ def gradient_test_at_best(solver: Solver, descent: Descent, start_norm: Array) -
         return np.int32(RUNNING)
     best, length = descent.best, None
     if solver.limits.gtol_l2 is not None:
-        stationarity = solver.stationarity(best.x, best.gradient)
+        stationarity = solver.geometry.stationarity(best.x, best.gradient)
         length = jnp.sqrt(stationarity.dot(stationarity))
     return gradient_test(solver, descent.scalars.best.norm, length, start_norm)
 
@@ -130,8 +130,8 @@ def _has_settled(
     gain = forecast * (turn.scale if solver.traits.is_self_scaled else now.nit.astype(solver.dtype))
     is_idle = now.progress.wait >= IDLE
     is_little = is_negligible(solver, context, now.origin.value, seen.norm, gain, is_idle)
-    if solver.measures_start and now.trust is not None:
-        is_far = turn.step * now.trust.pace > LONG_MOVE
+    if solver.measures_start:
+        is_far = turn.step * now.pace > LONG_MOVE
         is_little |= is_far & (gain <= on_a_tail(solver, context, now.origin.value) / LEEWAY)
     return is_little | (forecast <= seen.resolution / LEEWAY)
 

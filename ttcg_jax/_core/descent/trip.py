@@ -40,6 +40,7 @@ def advance(
 def _decide(
     solver: Solver, context: Context, now: Scalars, seen: Reading
 ) -> tuple[Scalars, Array, Step, Turn]:
+    """From scalars alone. Also whether the trial is the new best point."""
     is_searching = now.is_searching & ~seen.is_void
     seen = noise.allowed_for(solver, context, now, seen)
     passed = stopping.gradient_test_at(solver, context, now, seen)
@@ -51,27 +52,21 @@ def _decide(
     is_best, is_taken, has_failed = computed_once(is_best, step.is_taken, step.has_failed)
     step = step._replace(is_taken=is_taken, has_failed=has_failed)
     turn, heading, first_bracket = turn_after(solver, context, now, step)
-    following = Scalars(
+    following = now._replace(
         origin=select(step.is_taken, arrival(context, now, seen, step), now.origin),
         best=select(is_best, Best(seen.value, seen.norm), now.best),
         heading=select(step.is_taken, heading, now.heading),
         bracket=select(
             step.is_taken, first_bracket, select(is_searching, step.bracket, now.bracket)
         ),
-        trust=now.trust,
         held=step.held,
         progress=select(is_searching, noise.faded(progress, step.is_taken), now.progress),
-        ending=now.ending,
         status=where(has_passed, passed, now.status),
         nit=now.nit + step.is_taken.astype(jnp.int32),
         nfev=now.nfev + now.is_active.astype(jnp.int32),
     )
-    return (
-        stopping.concluded(solver, context, now, following, seen, step, turn),
-        is_best,
-        step,
-        turn,
-    )
+    following = stopping.concluded(solver, context, now, following, seen, step, turn)
+    return following, is_best, step, turn
 
 
 def _move(
@@ -79,20 +74,15 @@ def _move(
 ) -> Descent:
     geometry, held = geometry_of(solver, descent), descent.held
     x, g, _, y, chord, _ = to_trial = pair_to(solver, context, descent, trial, anew=True)
-    if geometry.manifold is not None and (solver.interpolates or held is not None):
-        x = select(turn.fraction == 1, x, geometry.moved(descent.x, turn.step * descent.d))
-    elif solver.interpolates or held is not None:
-        # Not along d: then x and d could not both be updated in place.
-        x = select(turn.fraction == 1, x, descent.x + turn.fraction * (x - descent.x))
+    if solver.interpolates or held is not None:
+        # Not along d where a line will do: then x and d could not both be updated in place.
+        on_the_line = descent.x + turn.fraction * (x - descent.x)
+        on_the_path = geometry.moved(descent.x, turn.step * descent.d)
+        x = select(turn.fraction == 1, x, on_the_path if geometry.manifold else on_the_line)
     if solver.interpolates:
         g, y = g + (turn.fraction - 1) * y, turn.fraction * y
     if held is not None:
-        fallen_back = (
-            geometry.moved(descent.x, turn.step * descent.d),
-            held,
-            held - descent.g,
-            descent.d,
-        )
+        fallen_back = on_the_path, held, held - descent.g, descent.d
         x, g, y, chord = select(step.falls_back, fallen_back, (x, g, y, chord))
         held = select(step.holds, to_trial.g, held)
     x, g = select(

@@ -18,10 +18,14 @@ def reach(solver: Solver, context: Context, x: Vector) -> Vector:
     return abs(x).map(jnp.maximum, solver.x_scale or 1).map(jnp.maximum, context.span or 0)
 
 
+def is_limited(solver: Solver) -> bool:
+    return solver.measures_start or solver.geometry.manifold is not None
+
+
 def limited(solver: Solver, context: Context, descent: Descent) -> Descent:
     """With its direction's pace and longest step measured, and its next trial within that."""
     now = descent.scalars
-    if now.trust is None:
+    if not is_limited(solver):
         return descent
     if (manifold := solver.geometry.manifold) is not None:
         # No part turns by more than 45°, beyond which a retraction flattens the line.
@@ -32,6 +36,4 @@ def limited(solver: Solver, context: Context, descent: Descent) -> Descent:
         longest, size = _SHARE_OF_REACH / pace, jnp.abs(now.origin.value) * context.unit
         longest = where(-descent.g.dot(descent.d) * longest < _FLAT * size, longest, np.inf)
     bracket = now.bracket._replace(step=jnp.fmin(now.bracket.step, longest))
-    return descent.with_scalars(
-        trust=now.trust._replace(pace=pace, longest=longest), bracket=bracket
-    )
+    return descent.with_scalars(pace=pace, longest=longest, bracket=bracket)

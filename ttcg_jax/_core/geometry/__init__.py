@@ -3,8 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+
+from ttcg_jax._core.control import first_of, select
 from ttcg_jax._core.geometry.box import Box
 from ttcg_jax._core.geometry.product import Product
+from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import Vector
 
 __all__ = ["Box", "Face", "Geometry", "Product"]
@@ -33,6 +38,17 @@ class Geometry(NamedTuple):
     def is_flat(self) -> bool:
         return self.box is None and self.manifold is None
 
+    def placed(self, x: Vector) -> tuple[Vector, Array]:
+        """A start that stands for x, and RUNNING; or else x, and the status that says why not."""
+        faults = []
+        if self.manifold is not None:
+            x, is_placed = self.manifold.placed(x)
+            faults.append((~is_placed, Status.NO_START_ON_MANIFOLD))
+        if self.box is not None:
+            x = select(is_empty := self.box.is_empty(), x, self.box.project(x))
+            faults.insert(0, (is_empty, Status.CROSSED_BOUNDS))
+        return x, jnp.asarray(first_of(*faults, otherwise=RUNNING))
+
     def within(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.project(x)
 
@@ -51,6 +67,22 @@ class Geometry(NamedTuple):
     def feasible(self, x: Vector, direction: Vector) -> Vector:
         """As much of a direction as can be followed from x."""
         return self.tangent(x, self.box and self.box.movable(x, direction))(direction)
+
+    def mirrored(self, x: Vector, move: Vector) -> Vector:
+        """The move, but the other way for each variable that a bound stops."""
+        return move if self.box is None else self.box.movable(x, move).map(jnp.where, move, -move)
+
+    def needed(self, gradient: Vector) -> Vector:
+        """A variable that cannot move needs no slope, and may have none."""
+        return gradient.only(self.box and self.box.has_room())
+
+    def stationarity(self, x: Vector, gradient: Vector) -> Vector:
+        """The vector whose norm the stopping tests bound."""
+        return gradient if self.box is None else self.box.projected_gradient(x, gradient)
+
+    def chord(self, x: Vector, direction: Vector, step: Array) -> Vector:
+        """The straight way to where a step ends, over its length."""
+        return direction if self.box is None else self.box.chord(x, direction, step)
 
     def shared(self, sizes: Vector) -> Vector:
         """Made equal within each curved part, so that as weights they commute with a projection."""

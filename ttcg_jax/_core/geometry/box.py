@@ -48,8 +48,10 @@ class Box(NamedTuple):
 
         return x.map(is_free, gradient, self.lower, self.upper)
 
-    def touches(self, x: Vector) -> Vector:
-        return x.map(lambda x, lower, upper: (x <= lower) | (x >= upper), self.lower, self.upper)
+    def lacks_a_slope(self, x: Vector, gradient: Vector) -> Vector:
+        """The mask of the variables that are on a bound, where the gradient is not finite."""
+        touches = x.map(lambda x, low, high: (x <= low) | (x >= high), self.lower, self.upper)
+        return touches.map(lambda on, g: on & ~jnp.isfinite(g), gradient)
 
     def inset(self, is_inset: Vector, eps: float) -> "Box":
         """The box, a hair smaller where `is_inset`: f has no slope on those variables' bounds."""

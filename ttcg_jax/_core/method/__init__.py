@@ -8,11 +8,6 @@ import jax
 from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.method.search import LineSearch, static
 
-# The first trial step: the minimiser if the curvature is that of the last step, sᵀy/yᵀy, or 1.
-FirstStep = Literal["curvature", "secant", "one"]
-# The earlier pair (d, y) that the rule also uses: that of the last restart, or of the last step.
-Keeps = Literal["restart", "previous"] | None
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -35,8 +30,10 @@ class Method:
     _rule: Any = static(None)
     _choices: tuple[tuple[str, Any], ...] = static(())  # the rule's arguments that are no numbers
     _secant: Literal["signed", "positive"] | None = static(None)
-    _first_step: FirstStep = static("curvature")
-    _keeps: Keeps = static(None)
+    # The first trial: the minimiser if the curvature is that of the last step, sᵀy/yᵀy, or 1.
+    _first_step: Literal["curvature", "secant", "one"] = static("curvature")
+    # The earlier pair (d, y) that the rule also uses: that of the last restart, or the last step.
+    _keeps: Literal["restart", "previous"] | None = static(None)
     _preconditioner: str = static("identity")
     _memory: int | str | None = static(0)
 

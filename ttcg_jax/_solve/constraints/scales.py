@@ -148,11 +148,7 @@ def _probed(
 def nearby(solver: Solver, x: Vector, move: Vector) -> Vector:
     """Where a move leads. A variable that a bound stops goes the other way."""
     geometry = solver.geometry
-    if geometry.box is not None:
-        move = geometry.box.movable(x, move).map(jnp.where, move, -move)
-    if geometry.manifold is not None:
-        move = geometry.manifold.project(x, move)
-    return geometry.within(geometry.moved(x, move))
+    return geometry.moved(x, geometry.tangent(x)(geometry.mirrored(x, move)))
 
 
 def _units(

@@ -132,7 +132,7 @@ def _solved(
     is_proved = (found.wanted() == 0) & ~is_concave
 
     def is_short(now: Conjugate) -> Array:
-        return now.gain_left(found.stage.least) > share * now.gain
+        return now.gain_left(found.least) > share * now.gain
 
     def goes_on(carry: tuple[Conjugate, Array]) -> Array:
         now, count = carry

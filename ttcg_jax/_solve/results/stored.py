@@ -23,7 +23,8 @@ T = TypeVar("T")
 _TABLE: dict[type, str] = {
     State: "descent= context= round_start=opening measurement",
     descents.Descent: "scalars= x g d best metric kept held is_inset=shy",
-    descents.Scalars: "origin best heading bracket trust held progress ending status nit nfev",
+    descents.Scalars: "origin best heading bracket pace=trust_pace longest=trust_longest "
+    "held progress ending status nit nfev",
     descents.Context: "unit budget most_growth nhev start_value start_norm "
     "span=opening_outset_span preconditioner",
     descents.Origin: "value interpolated value_error gradient_error unevaluated",
@@ -38,10 +39,9 @@ _TABLE: dict[type, str] = {
     KeptProducts: "g_yk y_yk dk_yk g_dk y_dk d_dk dk_dk",
     RoundStart: "value norm nit was_measured escapes failures forecast first_diagonal=outset_own",
     Forecast: "margin shift futile_gain is_near",
-    descents.Trust: "pace longest",
     hessian.Hessian: "columns count",
-    krylov.Krylov: "stage weights=units is_apart is_on_a_tail iteration",
-    krylov.Stage: "phase probes rounding least",
+    krylov.Krylov: "phase=stage_phase probes=stage_probes rounding=stage_rounding "
+    "least=stage_least weights=units is_apart is_on_a_tail iteration",
     linear.Conjugate: "tally p r d",
     linear.Tally: "size residual norm gain inverse_roots growth curvature length is_down",
     diagonal.Diagonal: "weights evidence",

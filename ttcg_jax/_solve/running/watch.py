@@ -146,7 +146,7 @@ class Watched:
             x=layout.unpack(descent.x),
             fun=now.origin.value,
             jac=layout.unpack(gradient, conjugate=True),
-            grad_norm=layout.moduli(solver.stationarity(descent.x, gradient)).max(),
+            grad_norm=layout.moduli(solver.geometry.stationarity(descent.x, gradient)).max(),
             nit=now.nit,
             nfev=now.nfev,
             interpolated=now.origin.interpolated,

@@ -180,6 +180,39 @@ def test_a_fresh_descent_forgets_an_interpolated_iterate():
     np.testing.assert_allclose(drive(x + 3, state, 2)[0], drive(x + 3, PLAIN.init(x), 2)[0])
 
 
+def test_new_data_starts_afresh_only_if_the_loss_changes_by_much():
+    x, state, _ = after(10)
+    value = float(state.value)
+    _, warm, _ = drive(x, state, 1, lift=0.1 * value)
+    _, cold, _ = drive(x, state, 1, lift=10 * value)
+    _, fresh, _ = drive(x, PLAIN.init(x), 1, lift=10 * value)
+    assert warm.value < 1.1 * value
+    assert cold.carried["nit"] == fresh.carried["nit"] < state.carried["nit"] < warm.carried["nit"]
+    np.testing.assert_allclose(cold.params, fresh.params)
+
+
+def test_a_warm_start_on_new_data_gets_further_than_a_fresh_one():
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((40, 12)) @ np.diag(np.logspace(0, 2, 12)) @ rng.random((12, 12))
+    first, opt = rng.standard_normal(40), ttcg(memory_size="full")
+    second = first + 0.05 * rng.standard_normal(40)
+
+    def loss(x, data):
+        return jnp.sum((matrix @ x - data) ** 2)
+
+    step = jax.jit(lambda x, state, data: recomputing_step(opt, loss, x, state, data=data))
+
+    def steps(count, x, state, data):
+        for _ in range(count):
+            x, state = step(x, state, data)
+        return x, state
+
+    x, state = steps(11, jnp.zeros(12), opt.init(jnp.zeros(12)), first)
+    least = np.linalg.lstsq(matrix, second)[1][0]
+    warm, cold = (steps(4, x, start, second)[1].value - least for start in (state, opt.init(x)))
+    assert 10 * warm < cold
+
+
 def test_a_solve_that_has_stopped_says_so_and_takes_cheap_zero_steps():
     x, state, _ = after(150)
     assert int(get(state, "status")) in (Status.CONVERGED, Status.PRECISION_LIMIT)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from compilations import compilations
+from fresh_python import run_python
 from jax import lax
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
@@ -479,6 +480,30 @@ def test_objectives_that_differ_in_an_operation_a_wire_a_parameter_or_an_inner_n
         centre = functools.partial(variant, np.array([1.0, 2.0, 4.0]), **change)
         x = minimize(lambda x, centre=centre: distance(x, centre()), ZERO, **QUICK).x
         assert_allclose(x, centre(), atol=1e-6)
+
+
+def test_the_sign_of_a_zero_in_args_is_kept():
+    fun = jax.jit(lambda x, zero: jnp.sum((x - jnp.copysign(1.0, zero)) ** 2))
+    for zero, least in (0.0, 1), (-0.0, -1):
+        assert_allclose(minimize(fun, np.zeros(2), (zero,), method="prp", gtol=1e-8).x, least)
+
+
+@pytest.mark.thorough
+def test_a_kept_program_outlives_a_mesh_and_the_freeing_of_all_arrays(tmp_path):
+    program = """
+import jax, numpy as np, ttcg_jax
+jax.config.update("jax_num_cpu_devices", 2)
+fun = jax.jit(lambda x, centre: ((x - centre) ** 2).sum())
+def solve():
+    print(ttcg_jax.minimize(fun, np.zeros(2), (3.0,), method="prp", gtol=1e-4).x.sum().round())
+with jax.set_mesh(jax.make_mesh((2,), ("i",))):
+    solve()
+solve()
+for array in jax.live_arrays():
+    array.delete()
+solve()
+"""
+    assert run_python("-c", program, cwd=tmp_path).split() == ["6.0"] * 3
 
 
 def test_the_cache_is_bounded(monkeypatch):

@@ -107,16 +107,20 @@ def parameter_names(function):
     return str(inspect.Signature(bare)).strip("()").replace(",", "").split()
 
 
-def imported_parts(path):
-    """The parts of the package that a file imports, wherever in the file it does so."""
+def imported_names(path):
+    """All that a file imports, wherever in the file it does so."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), f"{path} has a relative import"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for alias in node.names:
-                package, part, *_ = f"{prefix}{alias.name}.".split(".")
-                if package == "ttcg_jax":
-                    yield part if part in DEPTH else "__init__"
+            yield from (prefix + alias.name for alias in node.names)
+
+
+def imported_parts(path):
+    for name in imported_names(path):
+        package, part, *_ = f"{name}.".split(".")
+        if package == "ttcg_jax":
+            yield part if part in DEPTH else "__init__"
 
 
 def test_public_modules():
@@ -142,6 +146,33 @@ def test_import_loads_nothing_optional(tmp_path):
     loaded = run_python("-c", "import sys, ttcg_jax; print(*sys.modules)", cwd=tmp_path).split()
     assert "ttcg_jax" in loaded
     assert {"matplotlib", "numpyro", "pandas", "optax", "ttcg_jax.problems"}.isdisjoint(loaded)
+
+
+def test_the_core_has_layers_too():
+    """So the descent knows no verdict and no measurement, and a metric knows no descent."""
+    layers = [
+        {"vector", "manual_axes", "floats", "status"},
+        {"control", "layout", "reduction"},
+        {"geometry", "method"},
+        {"solver"},
+        {"metrics"},
+        {"descent"},
+        {"curvature"},
+        {"state"},
+        {"plateau", "warm"},
+        {"verdict"},
+        {"review"},
+        {"rounds", "__init__"},
+    ]
+    depth, core = {p: i for i, layer in enumerate(layers) for p in layer}, ROOT / "ttcg_jax/_core"
+    imports = {
+        (path.relative_to(core).parts[0].removesuffix(".py"), name.split(".")[2])
+        for path in core.rglob("*.py")
+        for name in imported_names(path)
+        if name.startswith("ttcg_jax._core.")
+    }
+    assert ("rounds", "review") in imports
+    assert {(a, b) for a, b in imports if a != b and depth[a] <= depth[b]} == set()
 
 
 def test_imports_point_one_way():

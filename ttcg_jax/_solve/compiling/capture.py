@@ -1,7 +1,6 @@
 """Tracing a user's functions as they are at this call."""
 
 import contextlib
-import dataclasses
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeGuard
@@ -128,9 +127,7 @@ def _of_a_jitted(given: Given, x: Any) -> Objective | None:
     def function(x: Any, values: list[Any]) -> Any:
         return checked_call(given._replace(fun=opened, args=(values,)), x)
 
-    found = trace(function, x, values)
-    found = dataclasses.replace(found, numbers=jax.device_put(found.numbers))  # once, for all calls
-    known[key] = _differentiable(found, bool(given.jac), x, (values,))
+    known[key] = _differentiable(trace(function, x, values), bool(given.jac), x, (values,))
     return known[key].given(values)
 
 

@@ -103,7 +103,8 @@ def _placed(data: list[Any]) -> list[Any]:
 
     def placed(leaf: Any) -> Any:
         if type(leaf) in (int, float) and leaf:  # the cache would take −0.0 for 0.0
-            return _number_on_device(leaf, mode)
+            copy = _number_on_device(leaf, mode)
+            return leaf if copy.is_deleted() else copy  # a user may free `jax.live_arrays()`
         is_large = isinstance(leaf, np.ndarray) and leaf.size > _SMALL_ARRAY
         return jax.device_put(leaf) if is_large else leaf
 
@@ -113,7 +114,8 @@ def _placed(data: list[Any]) -> list[Any]:
 @functools.lru_cache(typed=True)
 def _number_on_device(number: float, mode: Any) -> Array:
     """Tolerances, caps and a method's numbers are the same in call after call."""
-    return jax.device_put(number)
+    with jax.set_mesh(None):
+        return jax.device_put(number)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -191,22 +193,25 @@ class _Starter:
         if not is_small or traced.jaxpr.effects or segment.value.first_trips < _LEAST_TRIPS_FUSED:
             return None
 
-        def either(has_begun: Array, carry: list[Array], data: list[Any], most: Array) -> Any:
+        def either(has_begun: Array, carry: list[Array], most: Array, data: list[Any]) -> Any:
             _, first, constants, program = self.begun(data)
             return program(select(has_begun, carry, first), constants, most)
 
         either.__name__ = self._start.__name__
-        fused = jax.jit(either, keep_unused=True)
-        no, first_trips = jax.device_put((np.False_, np.int32(segment.value.first_trips)))
-        blank = jax.device_put([np.zeros(leaf.shape, leaf.dtype) for leaf in shapes])
+        fused, blank = (
+            jax.jit(either, keep_unused=True),
+            [np.zeros(a.shape, a.dtype) for a in shapes],
+        )
+        beginning = np.False_, blank, np.int32(segment.value.first_trips)
+        copy = jax.device_put(beginning)
 
         def program(carry: list[Array], data: list[Any], most: Any) -> Any:
-            if carry is blank:
-                return fused(no, blank, data, first_trips)
+            if not carry:
+                return fused(*(beginning if copy[0].is_deleted() else copy), data)
             # Like the blank, it must be bound to no device, or the program would compile again.
-            return fused(np.True_, jax.device_get(carry), data, most)
+            return fused(np.True_, jax.device_get(carry), most, data)
 
-        return Begun(segment.value, blank, [], program)
+        return Begun(segment.value, [], [], program)
 
 
 def _first_program(plan: Callable[..., Loop], skeleton: Skeleton) -> Any:

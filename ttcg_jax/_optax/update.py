@@ -280,8 +280,8 @@ def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated)
 
     def pause_if_complete(state: State, turn: Turn, _: None) -> tuple[State, Search]:
         now = state.descent.scalars
-        is_best = (now.best.value != before.best.value) | (now.best.norm != before.best.norm)
-        moved = search.moved | (was_running & is_best)
+        is_best = (now.best.value < before.best.value) | (now.best.norm < before.best.norm)
+        moved = search.moved | is_best
         is_complete = turn.is_made & (turn.fraction < _MOST_LAG) & now.is_searching
         is_complete &= moved | (evaluations >= _PATIENCE)
         step = solver.step_length(turn.step, state.context.unit)

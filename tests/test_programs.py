@@ -482,6 +482,16 @@ def test_objectives_that_differ_in_an_operation_a_wire_a_parameter_or_an_inner_n
         assert_allclose(x, centre(), atol=1e-6)
 
 
+def test_a_solve_that_a_transformation_does_not_reach():
+    def scaled(factor):
+        result = minimize(lambda x: jnp.sum((x - 2) ** 2), np.zeros(2), method="prp", gtol=1.25e-7)
+        return factor * result.x[0]
+
+    assert_allclose(jax.grad(scaled)(1.0), 2)
+    assert_allclose(jax.vmap(scaled)(jnp.ones(2)), 2)
+    assert_allclose(scaled(1.0), 2)
+
+
 def test_the_sign_of_a_zero_in_args_is_kept():
     fun = jax.jit(lambda x, zero: jnp.sum((x - jnp.copysign(1.0, zero)) ** 2))
     for zero, least in (0.0, 1), (-0.0, -1):

@@ -266,3 +266,17 @@ def test_a_moderate_change_keeps_the_metric():
     warm, cold = fit(first, changed), fit(first.x, changed)
     assert warm.success and cold.success
     assert 2 * (warm.nfev - first.nfev) < cold.nfev
+
+
+def test_a_warm_start_counts_on_and_shows_as_a_restart():
+    first = watched(max_iter=4)
+    second = watched(first, centre=1.01, max_iter=3)
+    assert (second.nit, second.history.nfev[0]) == (7, first.nfev + 1)
+    assert second.history.restarted[0] and not watched(first).history.restarted[0]
+
+
+@pytest.mark.parametrize("max_evals", [1, 50])
+def test_going_on_with_an_objective_that_is_not_finite(max_evals):
+    first = watched(max_iter=4)
+    second = watched(first, centre=np.nan, max_evals=max_evals)
+    assert (second.status, second.nfev) == (Status.NOT_FINITE_AT_START, first.nfev + 1)

@@ -77,7 +77,11 @@ def tell(
 
 
 def reviewed(solver: Solver, state: State, *, in_place: bool = False) -> State:
-    """With the next round begun, if that is due. `in_place`, an accelerator waits for the host."""
+    """With the next round begun, if that is due.
+
+    `in_place` needs no second state, but makes an accelerator wait for the host. That suits a loop
+    of rounds, and not one of evaluations.
+    """
     state = review.at_cap(solver, state)
     is_due = review.is_due(solver, state)
     if not in_place:

@@ -95,9 +95,8 @@ def _gone_on(solver: Solver, old: State, at: Evaluation, value: Array, is_cold: 
     whole = state.context._replace(
         start_value=value + (context.start_value - before.best.value), start_norm=context.start_norm
     )
-    return state._replace(
-        context=select(state.descent.scalars.ending == GOES_ON, whole, state.context)
-    )
+    is_warm = state.descent.scalars.ending == GOES_ON
+    return state._replace(context=select(is_warm, whole, state.context))
 
 
 class _Notes(NamedTuple):
@@ -213,10 +212,8 @@ class Constrained(Watched):
         return state._replace(context=context), course._replace(coupling=new)
 
     def seen(self, state: State) -> State:
-        value = self.problem.solver.scalar(parts_of(state).fun)
-        return (
-            super().seen(state).with_scalars(best=state.descent.scalars.best._replace(value=value))
-        )
+        value, best = self.problem.solver.scalar(parts_of(state).fun), state.descent.scalars.best
+        return super().seen(state).with_scalars(best=best._replace(value=value))
 
     def iterate(self, state: State) -> Iterate:
         best = self.seen(state).descent.scalars.best

@@ -9,6 +9,8 @@ from jax.extend import core
 
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
 
+# These take so many operations for each entry.
+_COSTLY = 20.0
 _COSTLY_NAMES = {"exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"}
 _COSTLY_NAMES |= {"fft", "sort"}
 _FREE = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "iota", "slice"}
@@ -17,8 +19,6 @@ _TURNS_OF_A_WHILE = 10
 # Slow rates, for an operation and for starting a kernel.
 _SECONDS_AN_OPERATION, _SECONDS_A_KERNEL = 4e-9, 2e-7
 _known_costs: "weakref.WeakKeyDictionary[Any, Cost]" = weakref.WeakKeyDictionary()
-# The operations for each entry of a transcendental function, a transform or a sort.
-_COSTLY = 20.0
 
 
 class Cost(NamedTuple):

@@ -114,7 +114,7 @@ def _placed(data: list[Any]) -> list[Any]:
 @functools.lru_cache(typed=True)
 def _number_on_device(number: float, mode: Any) -> Array:
     """Tolerances, caps and a method's numbers are the same in call after call."""
-    with jax.set_mesh(None):
+    with jax.core.eval_context(), jax.set_mesh(None):  # it outlives any trace or mesh
         return jax.device_put(number)
 
 
@@ -198,10 +198,8 @@ class _Starter:
             return program(select(has_begun, carry, first), constants, most)
 
         either.__name__ = self._start.__name__
-        fused, blank = (
-            jax.jit(either, keep_unused=True),
-            [np.zeros(a.shape, a.dtype) for a in shapes],
-        )
+        fused = jax.jit(either, keep_unused=True)
+        blank = [np.zeros(leaf.shape, leaf.dtype) for leaf in shapes]
         beginning = np.False_, blank, np.int32(segment.value.first_trips)
         copy = jax.device_put(beginning)
 

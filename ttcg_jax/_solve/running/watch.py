@@ -160,7 +160,7 @@ class Watched:
             grad_norm=now.best.norm,
             step=jnp.zeros_like(now.best.value),
             nfev=now.nfev,
-            restarted=state.descent.scalars.nit == 0,
+            restarted=now.heading.steps == 0,
             interpolated=jnp.zeros((), bool),
             length=jnp.minimum(state.descent.scalars.nfev, 1),
         )

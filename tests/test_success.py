@@ -17,7 +17,7 @@ pytestmark = pytest.mark.thorough
 each_dtype = pytest.mark.parametrize("dtype", ["float64", "float32"])
 
 
-@pytest.mark.parametrize(("dtype", "least", "most_false"), [("float64", 27, 0), ("float32", 26, 0)])
+@pytest.mark.parametrize(("dtype", "least", "most_false"), [("float64", 28, 0), ("float32", 26, 0)])
 def test_certified_fits(dtype, least, most_false):
     verdicts = {}
     for name, fit in nist.data_sets().items():

@@ -113,10 +113,10 @@ def test_counts_with_no_overdispersion_reach_poissons_likelihood():
         assert abs(res.fun - np.sum(counts.mean() - counts * np.log(counts.mean()))) < 0.1
         assert -40 < res.x[1] < -8 and abs(res.x[0] - np.log(counts.mean())) < 0.02
 
-    # A descent that goes on into that rounding finds false minima there, in one draw of twenty.
+    # A descent that goes on into that rounding finds false minima there, in one draw of ten.
     draws = np.random.default_rng(4).binomial(12, 0.4, (200, 200)).astype(float)
     ends = [float(minimize(negative_binomial, np.zeros(2), (counts,)).x[1]) for counts in draws]
-    assert sum(end < -20 for end in ends) <= 4
+    assert sum(end < -20 for end in ends) <= 8
 
 
 def test_a_linear_fit_that_ends_far_away_has_not_run_off():

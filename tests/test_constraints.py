@@ -123,6 +123,14 @@ def test_no_floor_outside_the_feasible_set():
     assert_allclose(x, ONES, atol=1e-6)
 
 
+def test_a_start_whose_slope_is_far_less_than_at_the_walls():
+    """Its scales make every penalty too weak, which must not pass for an unbounded problem."""
+    walls = [(axis, ZEROS, -1, 1) for axis in np.eye(3)]
+    for x0 in np.random.default_rng(0).uniform(2e-5, 6e-5, (10, 3)):
+        result, x, _ = solve(x0, (ZEROS, ZEROS, -ONES), *walls)
+        assert result.success and np.abs(x.max() - 1) < 1e-6
+
+
 def test_no_floor_inside_it():
     result, *_ = solve(ONES, (-ONES, ZEROS, ZEROS), ([1, -1, 0], ZEROS, 0, 0))
     assert result.status == Status.UNBOUNDED

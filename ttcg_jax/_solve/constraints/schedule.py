@@ -33,6 +33,8 @@ _FLAT = 0.1
 # A round has run off once its rows are so many typical moves further from their limits.
 _FAR = 10.0
 _MOST_UNDONE = 8
+# After so many in a row, the scales are to blame: the next sets out from part of the way there.
+_UNDONE_IN_PLACE = 3
 # The steps of the first round, before its scales are checked; fewer if f has shown no slope yet.
 # Each round is granted so many times more.
 _FIRST_PATIENCE, _BLIND_PATIENCE, _PATIENCE_GROWTH = 10, 2, 4
@@ -60,7 +62,7 @@ class Schedule(NamedTuple):
     is_lenient: Array  # the rows are as close as their noise allows
     stuck: Array  # rounds in a row
     undone: Array  # likewise
-    patience: Array  # in steps; 0 until the start has been evaluated
+    patience: Array  # in steps; 0 until the round's start has been evaluated
     farthest: Array  # the distance beyond which a round has run off
 
     @classmethod
@@ -76,6 +78,10 @@ class Schedule(NamedTuple):
     @property
     def has_begun(self) -> Array:
         return self.patience > 0
+
+    @property
+    def is_at_x0(self) -> Array:
+        return ~self.has_begun & (self.undone == 0)
 
     @property
     def is_thorough(self) -> Array:
@@ -136,6 +142,7 @@ class Decision(NamedTuple):
     status: Array  # RUNNING, if another round follows
     is_nudged: Array  # off a point where a row may have no slope
     is_cold: Array
+    share_kept: Array  # of the way that an undone round went
 
 
 def decide(now: Schedule, outcome: Outcome, scales: Scales, size: Array, eps: float) -> Decision:
@@ -157,6 +164,8 @@ def decide(now: Schedule, outcome: Outcome, scales: Scales, size: Array, eps: fl
     is_believed = is_solved & (~(rises & leaves(_UNSOUND)) | is_close | (stuck >= _SUSPICIOUS))
     patience = jnp.clip(_PATIENCE_GROWTH * now.patience, _FIRST_PATIENCE, 2**28)
     reach = distance(penalty.violations(values), scales) + jnp.sqrt(size + len(values))
+    has_run_off = (excursion > now.farthest) & (excursion < np.inf)
+    moves_on = has_run_off & (now.undone >= _UNDONE_IN_PLACE)
     following = Schedule(
         multipliers=where(is_believed, penalty.estimates(values), now.multipliers),
         strength=_strength(now, penalty, scales, rises, excursion > now.farthest / _FAR, eps),
@@ -165,6 +174,7 @@ def decide(now: Schedule, outcome: Outcome, scales: Scales, size: Array, eps: fl
         stuck=stuck,
         undone=where(is_undone, now.undone + 1, where(is_solved, 0, now.undone)),
         patience=first_of(
+            (moves_on, 0),
             (is_undone, now.patience),
             (~now.has_begun & ~(scales.energy > 0), _BLIND_PATIENCE),
             otherwise=patience,
@@ -183,7 +193,8 @@ def decide(now: Schedule, outcome: Outcome, scales: Scales, size: Array, eps: fl
     change = jnp.mean(jnp.abs(jnp.log(following.weights(scales) / penalty.weights)))
     is_cold = is_undone | is_nudged | ~(change < math.log(_UPHEAVAL))
     verdict = _verdict(following, outcome, scales, is_solved, is_met, size, eps)
-    return Decision(following, verdict, is_nudged, is_cold)
+    share_kept = where(moves_on, now.farthest / _FAR / excursion, 0)
+    return Decision(following, verdict, is_nudged, is_cold, share_kept)
 
 
 def _strongest(eps: float) -> float:

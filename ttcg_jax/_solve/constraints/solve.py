@@ -159,10 +159,10 @@ class Constrained(Watched):
         is_not_finite = status == int(Status.NOT_FINITE_AT_START)
         is_curable = jnp.isfinite(parts.fun + g.sum() + jnp.sum(parts.values))
         is_final = resume.is_among(status, _FINAL)
-        is_final |= is_not_finite & ~now.has_begun & ~is_curable
+        is_final |= is_not_finite & now.is_at_x0 & ~is_curable
         excursion = schedule.distance(penalty.steps(parts.values), old)
         is_undone = excursion > now.farthest
-        is_undone |= (status == schedule.RAN_OFF) | (is_not_finite & now.has_begun)
+        is_undone |= (status == schedule.RAN_OFF) | (is_not_finite & ~now.is_at_x0)
         is_undone |= status == int(Status.UNBOUNDED)  # a stronger penalty may give it a floor
 
         def found_again(old: Scales) -> tuple[Scales]:
@@ -175,13 +175,15 @@ class Constrained(Watched):
         decided = schedule.decide(now, outcome, found, solver.size, stack.eps)
 
         def set_out(state: State, course: Course) -> tuple[State, Course]:
-            start_norm = where(now.has_begun, course.start_norm, abs(g).max())
+            start_norm = where(now.is_at_x0, abs(g).max(), course.start_norm)
             course = course._replace(schedule=decided.schedule, scales=found, start_norm=start_norm)
             if course.coupling is not None:
                 state, course = self._coupled(state, course, are_stale, now.growth)
             x = select(is_undone, found.x, best.x)
             nudge = at_random(x, state.descent.scalars.nfev) * found.units * _NUDGE
-            x = select(decided.is_nudged, scales.nearby(solver, x, nudge), x)
+            moves_on = decided.share_kept > 0
+            move = select(moves_on, (best.x - x) * decided.share_kept, nudge)
+            x = select(decided.is_nudged | moves_on, scales.nearby(solver, x, move), x)
             value, gradient, extra = self.prepared(course).oracle.evaluate(x)
             state = _gone_on(solver, state, Evaluation(x, gradient, extra), value, decided.is_cold)
             return state, course._replace(pace=Pace.new(steering.slope(solver, state, found)))

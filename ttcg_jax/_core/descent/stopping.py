@@ -37,6 +37,7 @@ LEEWAY = 10
 # A minimum at infinity may leave this share of f, or so many roundings.
 _SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL = 2e-7, 400
 # A descent aims only so many times lower there, since further out f tends to lose its digits.
+# Not in a coarse dtype, where the gain left is so large that a trap could pass for a tail.
 _LEEWAY_ON_A_TAIL = 3
 # Of a variable's size. A step so long that gains next to nothing may be on its way to infinity.
 LONG_MOVE = 0.01
@@ -134,9 +135,9 @@ def _has_settled(
     is_little = is_negligible(solver, context, now.origin.value, seen.norm, gain, is_idle)
     if solver.measures_start:
         is_far = turn.step * now.pace > LONG_MOVE
-        is_little |= is_far & (
-            gain <= on_a_tail(solver, context, now.origin.value) / _LEEWAY_ON_A_TAIL
-        )
+        is_coarse = _ROUNDINGS_ON_A_TAIL * solver.eps > _SHARE_ON_A_TAIL
+        leeway = LEEWAY if is_coarse else _LEEWAY_ON_A_TAIL
+        is_little |= is_far & (gain <= on_a_tail(solver, context, now.origin.value) / leeway)
     return is_little | (forecast <= seen.resolution / LEEWAY)
 
 

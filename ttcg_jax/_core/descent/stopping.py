@@ -36,9 +36,6 @@ _SHARE_OF_NOTHING, _DIGITS_OF_NOTHING = 1e-16, 1.5
 LEEWAY = 10
 # A minimum at infinity may leave this share of f, or so many roundings.
 _SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL = 2e-7, 400
-# A descent aims only so many times lower there, since further out f tends to lose its digits.
-# Not in a coarse dtype, where the gain left is so large that a trap could pass for a tail.
-_LEEWAY_ON_A_TAIL = 3
 # Of a variable's size. A step so long that gains next to nothing may be on its way to infinity.
 LONG_MOVE = 0.01
 
@@ -115,9 +112,14 @@ def is_negligible(
 
 
 def on_a_tail(solver: Solver, context: Context, value: Array) -> Array:
-    """The gain that a minimum at infinity may leave."""
+    """The gain that a minimum at infinity may leave. Further out, f tends to lose its digits."""
     share = max(_SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL * solver.eps)
     return share * jnp.minimum(jnp.abs(value), _fall(context, value))
+
+
+def is_coarse(solver: Solver) -> bool:
+    """Whether the dtype, and not what matters, sets the gain that such a minimum may leave."""
+    return _ROUNDINGS_ON_A_TAIL * solver.eps > _SHARE_ON_A_TAIL
 
 
 def _fall(context: Context, value: Array) -> Array:
@@ -135,9 +137,7 @@ def _has_settled(
     is_little = is_negligible(solver, context, now.origin.value, seen.norm, gain, is_idle)
     if solver.measures_start:
         is_far = turn.step * now.pace > LONG_MOVE
-        is_coarse = _ROUNDINGS_ON_A_TAIL * solver.eps > _SHARE_ON_A_TAIL
-        leeway = LEEWAY if is_coarse else _LEEWAY_ON_A_TAIL
-        is_little |= is_far & (gain <= on_a_tail(solver, context, now.origin.value) / leeway)
+        is_little |= is_far & (gain <= on_a_tail(solver, context, now.origin.value) / LEEWAY)
     return is_little | (forecast <= seen.resolution / LEEWAY)
 
 

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -20,3 +22,12 @@ def run_python(*arguments: str | Path, cwd: Path, x64: bool = False, **environme
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def as_case(value: object, source: str, name: str):
+    """A parameter for a test that runs `source`, marked if that needs Flax."""
+    return pytest.param(value, id=name, marks=[pytest.mark.flax] * ("from flax " in source))
+
+
+def as_cases(paths: list[Path]):
+    return [as_case(path, path.read_text(encoding="utf-8"), path.stem) for path in paths]

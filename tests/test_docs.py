@@ -4,7 +4,7 @@ import re
 import runpy
 
 import pytest
-from fresh_python import ROOT, run_python
+from fresh_python import ROOT, as_case, run_python
 from markdown_code import python_blocks
 
 import ttcg_jax
@@ -17,7 +17,9 @@ PAGES = {
 
 
 @pytest.mark.scripts
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if python_blocks(text)])
+@pytest.mark.parametrize(
+    "page", [as_case(page, text, page) for page, text in PAGES.items() if python_blocks(text)]
+)
 def test_page_runs(page, tmp_path):
     script = tmp_path / f"page_{page}.py"  # the bare name could hide a package, such as optax
     script.write_text(python_blocks(PAGES[page]), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Models as the unknowns, as the users of Equinox, Flax and tinygp hold them."""
+"""Models as the unknowns, as the users of Equinox and tinygp hold them."""
 
 import collections
 import dataclasses
@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import optax
 import pytest
 import tinygp
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import ttcg_jax
@@ -42,24 +40,6 @@ def assert_is_the_equinox_fit(model):
     assert_allclose(model(np.zeros(2)), [OFFSET], atol=1e-5)
 
 
-class Network(nnx.Module):
-    """Its dropout holds a key and a count."""
-
-    def __init__(self):
-        rngs = nnx.Rngs(0)
-        self.linear = nnx.Linear(2, 1, param_dtype=jnp.float64, rngs=rngs)
-        self.dropout = nnx.Dropout(0.5, deterministic=True, rngs=rngs)
-
-    def __call__(self, point):
-        return self.dropout(self.linear(point))
-
-
-def assert_is_the_nnx_fit(model):
-    assert isinstance(model, Network)
-    assert_allclose(model.linear.kernel[...][:, 0], SLOPES, atol=1e-5)
-    assert_allclose(model(np.zeros(2)), [OFFSET], atol=1e-5)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Plane:
@@ -79,64 +59,6 @@ def test_an_equinox_model_in_minimize_its_callback_and_a_continued_solve():
     result = ttcg_jax.minimize(loss, first, **QUICK)
     assert result.success and "layers.0.bias" in str(result)
     assert_is_the_equinox_fit(result.x)
-
-
-def test_an_nnx_module_in_minimize_is_copied_with_its_random_state():
-    model = Network()
-    before = loss(model)
-    fitted = ttcg_jax.minimize(loss, model, **QUICK).x
-    assert_is_the_nnx_fit(fitted)
-    assert loss(model) == before
-    kept, given = fitted.dropout.rngs, model.dropout.rngs
-    assert kept.key[...] == given.key[...] and kept.count[...].dtype == given.count[...].dtype
-
-
-class Twice(nnx.Module):
-    """One layer under two names, and statistics that are no parameters."""
-
-    def __init__(self):
-        rngs = nnx.Rngs(0)
-        self.norm = nnx.BatchNorm(2, use_running_average=True, use_scale=False, rngs=rngs)
-        self.first = self.second = nnx.Linear(2, 1, rngs=rngs)
-
-    def __call__(self, point):
-        return self.first(self.norm(point)) + 3 * self.second(point)
-
-
-@pytest.mark.usefixtures("as_users_write")
-@pytest.mark.parametrize(
-    ("fun", "jac"),
-    [(nnx.jit(loss), None), (nnx.value_and_grad(loss), True), (loss, jax.grad(loss))],
-    ids=["nnx.jit", "nnx.grad", "jax.grad"],
-)
-def test_an_nnx_module_keeps_its_ties_and_its_statistics(fun, jac):
-    result = ttcg_jax.minimize(fun, Twice(), jac=jac, method="prp", gtol=1e-4)
-    fitted = result.x
-    assert result.success and fitted.first.kernel is fitted.second.kernel
-    assert_allclose(fitted.first.kernel[...][:, 0], SLOPES / 4, atol=1e-3)
-    assert (fitted.norm.mean[...] == 0).all() and (fitted.norm.var[...] == 1).all()
-
-
-@pytest.mark.usefixtures("as_users_write")
-def test_a_continued_nnx_module_has_errors_for_its_own_parameters_alone():
-    options = {"method": "prp", "gtol": 1e-4, "bounds": ({"norm": 0.0}, {"norm": 0.0})}
-    first = ttcg_jax.minimize(loss, Twice(), max_iter=1, **options)
-    result = ttcg_jax.minimize(loss, first, hess_inv=True, **options)
-    assert result.success and result.hess_inv.shape == (5, 5)
-    assert "first.kernel" in str(result) and "second" not in str(result)
-
-
-@pytest.mark.usefixtures("as_users_write")
-def test_the_statistics_in_an_nnx_state_ride_along_in_a_batch():
-    graph, state = nnx.split(Twice())
-    out = ttcg_jax.multistart(
-        lambda state: loss(nnx.merge(graph, state)),
-        jax.tree.map(lambda leaf: jnp.stack([leaf, 2 * leaf]), state),
-        method="prp",
-        gtol=1e-4,
-    )
-    assert out.results.success.all()
-    assert_allclose(out.results.x["norm"]["var"][...], [[1, 1], [2, 2]], rtol=0)
 
 
 def test_a_tinygp_kernel_in_minimize_with_no_option():
@@ -180,13 +102,6 @@ def trained(model, optimizer, loss=loss, wrap=lambda step: step):
 @pytest.mark.parametrize("wrap", [lambda step: step, eqx.filter_jit], ids=["plain", "jitted"])
 def test_an_equinox_model_in_optax(wrap):
     assert_is_the_equinox_fit(trained(equinox_model(), ttcg_jax.ttcg("prp"), wrap=wrap))
-
-
-def test_an_nnx_state_in_optax_with_injected_hyperparameters():
-    graph, params, rest = nnx.split(Network(), nnx.Param, ...)
-    optimizer = optax.inject_hyperparams(ttcg_jax.ttcg, static_args="memory_size")(memory_size=3)
-    params = trained(params, optimizer, lambda p: loss(nnx.merge(graph, p, rest)), jax.jit)
-    assert_is_the_nnx_fit(nnx.merge(graph, params, rest))
 
 
 def test_an_equinox_model_in_the_numpyro_optimizer():

@@ -9,13 +9,13 @@ import subprocess
 import sys
 
 import pytest
-from fresh_python import ROOT, run_python
+from fresh_python import ROOT, as_cases, run_python
 
 PROGRAMS = sorted((ROOT / "tests/released").glob("*.py"))
 
 
 @pytest.mark.released
-@pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("program", as_cases(PROGRAMS))
 def test_program_runs(program, tmp_path):
     run_python(program, cwd=tmp_path)
 

@@ -250,7 +250,8 @@ def observe():
 
 def on_several_devices(name):
     settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(DEVICES)}
-    return json.loads(run_python("-W", "error", __file__, name, cwd=ROOT, x64=True, **settings))
+    strict = "-W", "error", "-W", "ignore:Error reading persistent compilation cache entry"
+    return json.loads(run_python(*strict, __file__, name, cwd=ROOT, x64=True, **settings))
 
 
 @pytest.fixture(scope="module")

@@ -159,7 +159,7 @@ def test_the_core_has_layers_too():
         {"descent"},
         {"curvature"},
         {"state"},
-        {"plateau", "warm"},
+        {"plateau", "steering", "warm"},
         {"verdict"},
         {"review"},
         {"rounds", "__init__"},

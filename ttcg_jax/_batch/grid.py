@@ -110,6 +110,6 @@ def _as_axis(name: str, values: Any) -> Any:
             f"The grid's {name} must be a list or a vector of at least one real number, but it is "
             f"{values!r}."
         )
-    if not is_traced and not np.isfinite(axis).all():
+    if not is_traced and not np.isfinite(np.asarray(axis)).all():
         raise ValueError(f"The grid's {name} must be finite, but it is {values!r}.")
     return axis.astype(float)

@@ -4,18 +4,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ttcg_jax._core import verdict
+from ttcg_jax._core import steering, verdict
 from ttcg_jax._core.control import any_member, first_of, select, where
 from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.curvature.escape import escape
 from ttcg_jax._core.curvature.krylov import Krylov
+from ttcg_jax._core.curvature.linear import LinearMap
+from ttcg_jax._core.curvature.operator import Operator, Oracle
 from ttcg_jax._core.descent import start, stopping, trust
 from ttcg_jax._core.descent.reading import geometry_of
-from ttcg_jax._core.descent.state import BREAKDOWN, NEVER, SETTLED, SPENT, STALLED, UNBEGUN
+from ttcg_jax._core.descent.state import (
+    BREAKDOWN,
+    NEVER,
+    SETTLED,
+    SPENT,
+    STALLED,
+    UNBEGUN,
+    Context,
+    Descent,
+)
 from ttcg_jax._core.floats import unit_for
 from ttcg_jax._core.metrics import diverted, renewed
+from ttcg_jax._core.metrics.dense import Dense
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
@@ -30,11 +43,15 @@ def is_measured(solver: Solver, state: State) -> Any:
     if measuring is None:
         return False
     skips = (now.ending == UNBEGUN) & (measuring.skips_start if measuring.at_start else True)
-    if measuring.period is None:  # only a preconditioner was due
+    if measuring.period is None:  # only a new metric was due
         skips |= now.ending == SPENT
     if solver.interpolates:
         skips |= (now.ending == BREAKDOWN) & verdict.has_gained(solver, state)
-    return (~skips | (now.best.norm == 0)) & ~verdict.is_confirmed(solver, state)
+    # No descent can leave a stationary point. But a measurement needs its preconditioner first.
+    is_stationary = now.best.norm == 0
+    if solver.setup is not None:
+        is_stationary &= now.ending != UNBEGUN
+    return (~skips | is_stationary) & ~verdict.is_confirmed(solver, state)
 
 
 def _products_wanted(solver: Solver, state: State) -> Array:
@@ -44,10 +61,7 @@ def _products_wanted(solver: Solver, state: State) -> Array:
 
 def products_due(solver: Solver, state: State) -> Array:
     """The number of products that the next probe is for, as far as the cap allows."""
-    assert solver.measuring is not None
-    limits, nfev, nhev = solver.limits, state.descent.scalars.nfev, state.context.nhev
-    shared = limits.max_evals - (nfev + nhev + int(solver.measuring.is_call))
-    left = where(limits.max_products > 0, limits.max_products - nhev, shared)
+    left = solver.products_left(state.descent.scalars.nfev, state.context.nhev)
     return jnp.minimum(_products_wanted(solver, state), left)
 
 
@@ -97,15 +111,48 @@ def base_point_of(solver: Solver, state: State) -> BasePoint:
         goal=verdict.goal(solver, state) * unit,
         shift=forecast.shift,
         futile_gain=forecast.futile_gain * unit,
-        precondition=solver.set_up(state.context.preconditioner).precondition,
+        precondition=_preconditioner(solver, state),
         blur=solver.blur,
         eps=solver.gradient_eps,
-        is_exact=solver.measuring is not None and solver.measuring.is_exact,
+        is_exact=solver.product_kind is not None and solver.product_kind.is_exact,
     )
 
 
-def next_round(solver: Solver, state: State) -> State:
-    """Give the verdict on a descent that has ended, and set out on the next."""
+def _preconditioner(solver: Solver, state: State) -> LinearMap | None:
+    """For a measurement: the user's, or a metric that was built."""
+    if solver.setup is not None and isinstance(metric := state.descent.metric, Dense):
+        return metric.apply
+    return solver.set_up(state.context.preconditioner).precondition
+
+
+def with_blank_setup(solver: Solver, oracle: Oracle, state: State) -> State:
+    """A first state, with a place for the state of its preconditioner."""
+    if solver.setup is None or solver.precondition is None:
+        return state
+    build, base = solver.setup.build, base_point_of(solver, state)
+    shapes = jax.eval_shape(lambda: build(Operator.at(oracle, base)))
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    return state._replace(context=state.context._replace(preconditioner=blank))
+
+
+def set_up_again(solver: Solver, oracle: Oracle, stored: State) -> State:
+    """A preconditioner's state is not stored. A descent or a measurement begins anew."""
+    if solver.setup is None or solver.precondition is None:
+        return stored
+    operator = Operator.at(oracle, base_point_of(solver, stored))
+    descent, context, _ = _built(solver, operator, stored.descent, stored.context, np.True_)
+    measurement = stored.measurement and stored.measurement.cleared()
+    state = State(
+        descent.with_scalars(status=stored.status), context, stored.round_start, measurement
+    )
+    return steering.build_again(state, True)
+
+
+def next_round(solver: Solver, state: State, oracle: Oracle | None = None) -> State:
+    """Give the verdict on a descent that has ended, and set out on the next.
+
+    Only a solver that builds its metric needs the `oracle`.
+    """
     descent, context, now = state.descent, state.context, state.descent.scalars
     measured, base = is_measured(solver, state), base_point_of(solver, state)
     is_first, first_step = now.ending == UNBEGUN, None
@@ -126,7 +173,6 @@ def next_round(solver: Solver, state: State) -> State:
         most_growth=where(measured & ~is_first, 1.0, solver.scalar(start.MOST_GROWTH)),
         start_value=where(is_first, now.best.value, context.start_value),
         start_norm=where(is_first, now.best.norm, context.start_norm),
-        preconditioner=solver.setup and solver.setup(base.x),
     )
     status = where(status == RUNNING, stopping.cap_reached(solver, context, now), status)
 
@@ -134,12 +180,54 @@ def next_round(solver: Solver, state: State) -> State:
     goes_on = (now.ending == BREAKDOWN) & base.has_weights & solver.interpolates
     metric = renewed(solver, descent.metric, base.weights, goes_on, found, measured)
     descent = descent._replace(metric=metric).with_scalars(status=status)
+    if solver.setup is not None:
+        assert oracle is not None
+        # A whole Hessian that was just measured is itself the new metric.
+        has_metric = found is not None and found.factor is not None and isinstance(metric, Dense)
+        is_due = (status == RUNNING) & jnp.logical_not(measured & has_metric)
+        descent, context, is_built = _built(
+            solver, Operator.at(oracle, base), descent, context, is_due
+        )
+        goes_on |= is_built
     descent = start.set_out(
         solver, context, descent, where(goes_on, solver.scalar(1), 0), first_step
     )
     if found is not None:
         descent = descent._replace(metric=diverted(descent.metric, found, measured))
+    if found is not None and solver.setup is not None:
+        # The measurement that had to wait for the preconditioner is now due.
+        ending = where(is_first & (now.best.norm == 0), jnp.int32(SETTLED), descent.scalars.ending)
+        descent = descent.with_scalars(ending=ending)
     return State(descent, context, round_start, state.measurement and state.measurement.cleared())
+
+
+def _built(
+    solver: Solver, operator: Operator, descent: Descent, context: Context, is_due: Any
+) -> tuple[Descent, Context, Any]:
+    """With a metric that is built at the best point. Also whether it has Newton's scale."""
+    assert solver.setup is not None
+    (build, products, _), now, metric = solver.setup, descent.scalars, descent.metric
+    if not products:
+        return descent, context._replace(preconditioner=build(operator)), False
+
+    has_room = solver.products_left(now.nfev, context.nhev) >= products
+    builds = is_due & has_room
+    old = metric.factor if isinstance(metric, Dense) else context.preconditioner
+    new = lax.cond(any_member(builds), lambda: select(builds, build(operator), old), lambda: old)
+    nfev, nhev = solver.counted(now.nfev, context.nhev, where(builds, jnp.int32(products), 0))
+    descent, context = descent.with_scalars(nfev=nfev), context._replace(nhev=nhev)
+    status = first_of(
+        (is_due, stopping.cap_reached(solver, context, descent.scalars)), otherwise=now.status
+    )
+    if isinstance(metric, Dense):
+        descent = descent._replace(metric=Dense.of_factor(solver, new))
+        context = context._replace(most_growth=where(builds, 1.0, context.most_growth))
+    else:
+        # Unlike full memory, a preconditioner cannot do without its first build.
+        is_missing = is_due & ~has_room & (now.ending == UNBEGUN)
+        status = where(is_missing, int(Status.MAX_EVALS), status)
+        context = context._replace(preconditioner=new)
+    return descent.with_scalars(status=status), context, builds
 
 
 def _curvature(solver: Solver, state: State, base: BasePoint, measured: Array) -> Curvature:
@@ -156,7 +244,8 @@ def _curvature(solver: Solver, state: State, base: BasePoint, measured: Array) -
 def _budget(solver: Solver, nit: Array, escapes: Any) -> Array:
     """A learned metric goes stale, and a new one is worth a share of the work so far."""
     if solver.setup is not None:
-        return jnp.clip(2 * nit, _FIRST_SETUP, NEVER)
+        period = solver.setup.period
+        return jnp.clip(2 * nit if period is None else nit + period, _FIRST_SETUP, NEVER)
     if solver.measuring is None or solver.measuring.period is None:
         return jnp.int32(NEVER)
     return where(

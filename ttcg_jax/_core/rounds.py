@@ -10,10 +10,18 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 
 from ttcg_jax._core import review
-from ttcg_jax._core.control import any_member, once_if, rarely, select, select_members, while_loop
-from ttcg_jax._core.curvature import Measurement, products
+from ttcg_jax._core.control import (
+    any_member,
+    each,
+    once_if,
+    rarely,
+    select,
+    select_members,
+    while_loop,
+)
+from ttcg_jax._core.curvature import Measurement, differences
 from ttcg_jax._core.curvature.krylov import Krylov
-from ttcg_jax._core.curvature.products import Oracle
+from ttcg_jax._core.curvature.operator import Operator, Oracle
 from ttcg_jax._core.descent import trip
 from ttcg_jax._core.descent.state import Descent, Evaluation
 from ttcg_jax._core.metrics import Turn
@@ -45,7 +53,7 @@ def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) 
             # Its own allowance, or the descents of a batch could starve its measurements.
             state, also_left = _measure(solver, oracle, state, allowance)
             left = None if left is None else left + also_left - allowance - 1
-        state = reviewed(solver, state, in_place=True)
+        state = _reviewed_in_place(solver, oracle, state)
         return state.descent, state[1:], notes, left
 
     (descent, *rest), notes, allowance = begun
@@ -60,7 +68,8 @@ def ask(solver: Solver, state: State) -> Vector:
     if solver.measuring is None:
         return x
     base = review.base_point_of(solver, state)
-    nearby, _ = products.nearby(solver.measuring, base, state.whole_measurement.probe(base))
+    probe = state.whole_measurement.probe(base)
+    nearby, _ = differences.nearby(base, probe, is_an_axis=solver.measuring.by == "hessian")
     return select(state.descent.scalars.is_active, x, nearby)
 
 
@@ -68,7 +77,11 @@ def tell(
     solver: Solver, before: Run, at: Evaluation, value: Array, watch: Watch | None = None
 ) -> Run:
     """Take in the evaluation that was asked for."""
-    state, notes = _after_trial(solver, before.state, before.notes, at, value, watch)
+    state, notes, _ = before
+    descent, turn = trip.advance(solver, state.context, state.descent, at, value)
+    state = state._replace(descent=descent)
+    if watch is not None:
+        state, notes = watch(state, turn, notes)
     if solver.measuring is not None:
         told = Oracle(lambda _: (value, at.gradient, at.extra))
         is_a_probe = before.state.is_between_descents
@@ -76,21 +89,20 @@ def tell(
     return Run(reviewed(solver, state), notes)
 
 
-def reviewed(solver: Solver, state: State, *, in_place: bool = False) -> State:
-    """With the next round begun, if that is due.
-
-    `in_place` needs no second state, but makes an accelerator wait for the host. That suits a loop
-    of rounds, and not one of evaluations.
-    """
+def reviewed(solver: Solver, state: State) -> State:
+    """With the next round begun, if that is due. It makes no accelerator wait for the host."""
     state = review.at_cap(solver, state)
     is_due = review.is_due(solver, state)
-    if not in_place:
-        return rarely(
-            is_due, lambda now: select(is_due, review.next_round(solver, now), now), state
-        )
+    return rarely(is_due, lambda now: select(is_due, review.next_round(solver, now), now), state)
+
+
+def _reviewed_in_place(solver: Solver, oracle: Oracle, state: State) -> State:
+    """Likewise, with no second state but with that wait, which suits a loop of rounds."""
+    state = review.at_cap(solver, state)
+    is_due = review.is_due(solver, state)
 
     def next_round(descent: Descent, rest: Any) -> Any:
-        state = review.next_round(solver, State(descent, *rest))
+        state = review.next_round(solver, State(descent, *rest), oracle)
         return state.descent, state[1:]
 
     descent, rest = once_if(is_due, next_round, state.descent, state[1:])
@@ -101,20 +113,16 @@ def is_left(allowance: Any) -> Any:
     return True if allowance is None else allowance > 0
 
 
-def _after_trial(
-    solver: Solver, state: State, notes: Any, at: Evaluation, value: Array, watch: Watch | None
-) -> tuple[State, Any]:
-    descent, turn = trip.advance(solver, state.context, state.descent, at, value)
-    state = state._replace(descent=descent)
-    return (state, notes) if watch is None else watch(state, turn, notes)
-
-
 def _after_probe(solver: Solver, oracle: Oracle, state: State) -> State:
     assert solver.measuring is not None
     base, count = review.base_point_of(solver, state), review.products_due(solver, state)
     measurement, nfev = state.whole_measurement, state.descent.scalars.nfev
-    product = products.multiply(solver.measuring, oracle, base, measurement.probe(base))
-    counts = nfev + int(solver.measuring.is_call), state.context.nhev + count
+    operator, probe = Operator.at(oracle, base), measurement.probe(base)
+    if solver.measuring.columns > 1:
+        product = each(operator.multiply, probe)
+    else:
+        product = operator.multiply(probe, is_an_axis=solver.measuring.by == "hessian")
+    counts = solver.counted(nfev, state.context.nhev, count)
     return state.with_measurement(measurement.taken(base, product, count), *counts)
 
 
@@ -133,10 +141,10 @@ def _descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) ->
         x = lax.optimization_barrier(x)
         value, gradient, extra = oracle.evaluate(x)
         at = Evaluation(x, lax.optimization_barrier(gradient), extra)
-        after, notes = _after_trial(
-            solver, state._replace(descent=descent), notes, at, value, watch
-        )
-        return after.descent, notes, None if allowance is None else allowance - 1
+        descent, turn = trip.advance(solver, state.context, descent, at, value)
+        if watch is not None:
+            (descent, *_), notes = watch(state._replace(descent=descent), turn, notes)
+        return descent, notes, None if allowance is None else allowance - 1
 
     descent, *others = while_loop(goes_on, one_trip, state.descent, *begun[1:])
     return Run(state._replace(descent=descent), *others)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -42,13 +43,27 @@ class Traits(NamedTuple):
     is_self_scaled: bool = False  # so its natural step is 1, which gains nearly all that is left
 
 
+class ProductKind(NamedTuple):
+    """What a product with the Hessian is."""
+
+    is_exact: bool  # or else it is a difference of gradients
+    is_call: bool  # the objective can tell that it ran, so `nfev` counts it too
+
+
+class Setup(NamedTuple):
+    """How a metric is built between two descents."""
+
+    # From the curvature operator: the state of `Solver.precondition`; with full memory, a factor.
+    build: Callable[[Any], Any]
+    products: int = 0  # that a build takes. One that takes any has Newton's scale.
+    period: int | None = None  # the iterations that a metric serves; None doubles them each time
+
+
 class Measuring(NamedTuple):
     """How the curvature is measured."""
 
     by: Literal["hessian", "krylov"]
     at_start: bool = False
-    is_exact: bool = True  # or else a product is a difference of gradients
-    is_call: bool = False  # the objective can tell that a product ran, so `nfev` counts it
     columns: int = 1  # of the Hessian, taken at once
     period: int | None = None  # the iterations after which a descent gets a new metric
     skips_start: Any = False  # the cap leaves no room to measure the start
@@ -63,8 +78,9 @@ class Solver:
     traits: Traits
     learns_diagonal: bool
     precondition: Callable[..., Vector] | None  # of v; with a `setup`, of its state and v
-    setup: Callable[[Vector], Any] | None
+    setup: Setup | None
     measuring: Measuring | None  # None with a tolerance, and in optax
+    product_kind: ProductKind | None = None  # None if no product is taken
     limits: Limits
     has_tolerance: bool  # if not, `limits.gtol` is only an aim, and the curvature decides
     layout: Layout
@@ -72,6 +88,7 @@ class Solver:
     eps: float  # the rounding unit of x or f, whichever is coarser
     geometry: Geometry
     x_scale: Vector | None
+    cancelled: Any = None  # the size of the terms that cancel in f, if its caller knows that
 
     @property
     def dtype(self) -> np.dtype:
@@ -85,7 +102,7 @@ class Solver:
     def interpolates(self) -> bool:
         """Whether an iterate may be an estimate. A measured matrix needs true gradients."""
         return self.method.line_search.interpolate and not (
-            self.traits.is_self_scaled and self.measuring
+            self.traits.is_self_scaled and (self.measuring or self.setup)
         )
 
     @property
@@ -116,10 +133,25 @@ class Solver:
 
     def spent(self, nfev: Array, nhev: Array) -> Array:
         """What counts against `max_evals`."""
-        if self.measuring is None:
+        if self.product_kind is None:
             return nfev
-        calls = nhev if self.measuring.is_call else 0
+        calls = nhev if self.product_kind.is_call else 0
         return nfev + where(self.limits.max_products > 0, -calls, nhev)
+
+    def products_left(self, nfev: Array, nhev: Array) -> Array:
+        """The products that the caps still allow."""
+        assert self.product_kind is not None
+        limits = self.limits
+        shared = limits.max_evals - (nfev + nhev)
+        if self.product_kind.is_call:
+            shared = shared - 1 if self.product_kind.is_exact else shared >> 1
+        return where(limits.max_products > 0, limits.max_products - nhev, shared)
+
+    def counted(self, nfev: Array, nhev: Array, products: Any) -> tuple[Array, Array]:
+        """The counts after so many more products. Those taken together make one call."""
+        assert self.product_kind is not None
+        calls = jnp.minimum(products, 1) if self.product_kind.is_exact else products
+        return nfev + calls * int(self.product_kind.is_call), nhev + products
 
     def step_length(self, step: Array, unit: Array) -> Array:
         """The α that a user sees, along the direction for f itself."""
@@ -127,7 +159,8 @@ class Solver:
 
     def last_digits(self, value: Array) -> Array:
         """The rounding that a value of f must be allowed."""
-        return _LAST_DIGITS * self.eps * abs(value)
+        terms = abs(value) if self.cancelled is None else abs(value) + self.cancelled
+        return _LAST_DIGITS * self.eps * terms
 
     def scalar(self, value: Any) -> Array:
         return lax.convert_element_type(value, self.dtype)

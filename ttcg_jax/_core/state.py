@@ -66,6 +66,11 @@ class State(NamedTuple):
         state = self.with_scalars(nit=nit, nfev=nfev)
         return state._replace(context=self.context._replace(nhev=nhev))
 
+    def to_store(self) -> "State":
+        """Less the best point and a preconditioner's state, which are made again from x."""
+        descent = self.descent._replace(best=None)  # type: ignore[arg-type]
+        return self._replace(descent=descent, context=self.context._replace(preconditioner=None))
+
     def with_scalars(self, **changes: Any) -> "State":
         return self._replace(descent=self.descent.with_scalars(**changes))
 

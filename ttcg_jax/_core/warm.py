@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import first_of, select, where
-from ttcg_jax._core.descent import stopping
+from ttcg_jax._core.descent import stopping, trust
 from ttcg_jax._core.descent.start import set_out
-from ttcg_jax._core.descent.state import Best, Evaluation
+from ttcg_jax._core.descent.state import GOES_ON, Best, Evaluation
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
+from ttcg_jax._core.vector import Vector
 
 # Of |f|. After more, the objective may be in other units, and its metric with it.
 _MODERATE_CHANGE = 0.5
@@ -47,6 +48,43 @@ def cold_start(solver: Solver, first: State, at: Evaluation, value: Array) -> St
 def is_moderate(before: Array, after: Array) -> Array:
     """Whether a change of the value at one point is small enough for the metric to hold."""
     return jnp.abs(after - before) <= _MODERATE_CHANGE * jnp.abs(before)
+
+
+def restored(stored: State, fresh: State, *, has_measurement: bool) -> State:
+    """A stored state, with what `State.to_store` left out taken from a `fresh` one at its x."""
+    descent = stored.descent._replace(best=fresh.descent.best)
+    descent = descent.with_scalars(best=fresh.descent.scalars.best)
+    context = stored.context._replace(preconditioner=fresh.context.preconditioner)
+    measurement = stored.measurement
+    if measurement is not None and not has_measurement:
+        measurement = measurement.cleared()
+    return State(descent, context, stored.round_start, measurement)
+
+
+def searching(stored: State) -> State:
+    """A state of a format that did not say how its descent had ended."""
+    return stored.with_scalars(ending=jnp.int32(GOES_ON))
+
+
+def with_step_limit(solver: Solver, state: State) -> State:
+    """A state that was stored without its longest step."""
+    return state._replace(descent=trust.limited(solver, state.context, state.descent))
+
+
+def shifted(state: State, at: Evaluation, best: Best, change: Vector) -> State:
+    """The same search, moved by a small `change` of x to the point `at`."""
+    descent, now, context = state.descent, state.descent.scalars, state.context
+    descent = descent._replace(
+        x=descent.x + change,
+        g=descent.g + (at.gradient - descent.best.gradient) * context.unit,
+        best=at,
+    ).with_scalars(
+        origin=now.origin._replace(value=now.origin.value + (best.value - now.best.value)),
+        best=best,
+        progress=now.progress._replace(value=best.value),
+    )
+    context = context._replace(start_value=jnp.maximum(context.start_value, best.value))
+    return state._replace(descent=descent, context=context)
 
 
 def warm_start(solver: Solver, old: State, cold: State, keeps: Any) -> State:

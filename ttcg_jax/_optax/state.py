@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttcg_jax._core import state as solver_states
-from ttcg_jax._core.descent import trust
+from ttcg_jax._core import warm
 from ttcg_jax._core.descent.state import GOES_ON
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
@@ -103,6 +103,4 @@ def solver_state(solver: Solver, last: TTCGState) -> tuple[State, Array]:
     entries |= {
         "origin_unevaluated": entries["origin_interpolated"] & (last.info.status == RUNNING)
     }
-    state = stored.filled(blank, entries)
-    descent = trust.limited(solver, state.context, state.descent)
-    return state._replace(descent=descent), entries["stride"]
+    return warm.with_step_limit(solver, stored.filled(blank, entries)), entries["stride"]

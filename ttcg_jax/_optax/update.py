@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ttcg_jax._core import rounds, warm
-from ttcg_jax._core.control import select, where
-from ttcg_jax._core.descent.state import STALLED, Best, Evaluation
+from ttcg_jax._core import rounds, steering, warm
+from ttcg_jax._core.control import select
+from ttcg_jax._core.descent.state import Best, Evaluation
 from ttcg_jax._core.floats import FEW_ROUNDINGS
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.metrics import Turn
@@ -32,8 +32,6 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.programs import Static, compile_once
 from ttcg_jax._solve.running.problem import make_solver
 
-# Holds a member of a batch still once its update is complete. No cap is set, so the code is free.
-_PAUSED = Status.MAX_ITER
 # After this many evaluations, an update ends with its iteration even if the best point is the same.
 _PATIENCE = 20
 # It also goes on while the iterate is so many times as far along the line as the best point.
@@ -207,7 +205,7 @@ def _begin(
     )
     found = reduce_together({"distance": change * change}, {"move": moves})
     same_point = found["move"] == 0
-    state = state._replace(descent=state.descent._replace(best=_at(x, free, best.gradient)))
+    state = steering.replace_best(state, _at(x, free, best.gradient))
     # As for optax.lbfgs, the caller has conjugated a complex gradient.
     given = Evaluated(solver.scalar(value), solver.geometry.tangent(x)(layout.pack(grad)))
     matches = _matches(solver, state, given, free)
@@ -238,22 +236,10 @@ def _begin(
 def _mend(setup: Setup, start: Start, search: Search, given: Evaluated) -> Search:
     """Go on, shift the search to a point nearby, or else begin a new descent at this one."""
     solver, state, here = setup.solver, search.state, _at(start.x, start.free, given.gradient)
-    descent, now, context = state.descent, state.descent.scalars, state.context
+    now = state.descent.scalars
     cold = warm.cold_start(solver, first_state(solver, start.x, here.extra), here, given.value)
     best = cold.descent.scalars.best
-    moved = descent._replace(
-        x=descent.x + start.change,
-        g=descent.g + (here.gradient - descent.best.gradient) * context.unit,
-        best=here,
-    ).with_scalars(
-        origin=now.origin._replace(value=now.origin.value + (given.value - now.best.value)),
-        best=best,
-        progress=now.progress._replace(value=given.value),
-    )
-    shifted = state._replace(
-        descent=moved,
-        context=context._replace(start_value=jnp.maximum(context.start_value, given.value)),
-    )
+    shifted = warm.shifted(state, here, best, start.change)
 
     is_sound = ~start.foreign & (state.status == RUNNING)
     has_new_data = is_sound & start.same_point & warm.is_moderate(now.best.value, given.value)
@@ -287,21 +273,20 @@ def _tell(setup: Setup, start: Start, search: Search, x: Vector, new: Evaluated)
         step = solver.step_length(turn.step, state.context.unit)
         after = search._replace(
             evaluations=evaluations,
-            failed=search.failed | (now.ending == STALLED),
+            failed=search.failed | steering.has_stalled(state),
             moved=moved,
             step=jnp.where(turn.is_made, step, search.step),
         )
         state = _checked(solver, state, search.is_checking, start, new)
-        return state.with_scalars(status=where(is_complete, int(_PAUSED), now.status)), after
+        return steering.pause(state, is_complete), after
 
     at = _at(x, start.free, new.gradient)
     state, after, _ = rounds.tell(
         solver, rounds.Run(search.state), at, new.value, pause_if_complete
     )
-    status, origin = state.status, state.descent.scalars.origin
-    origin = origin._replace(unevaluated=origin.unevaluated & (status == RUNNING))
-    has_failed = was_running & (status > int(Status.CONVERGED)) & (status != int(_PAUSED))
-    return after._replace(state=state.with_scalars(origin=origin), is_checking=has_failed)
+    has_failed = was_running & (state.status > int(Status.CONVERGED))
+    state = steering.evaluate_no_more(state, state.status != RUNNING)
+    return after._replace(state=state, is_checking=has_failed)
 
 
 def _checked(solver: Solver, state: State, is_due: Array, start: Start, new: Evaluated) -> State:
@@ -309,10 +294,9 @@ def _checked(solver: Solver, state: State, is_due: Array, start: Start, new: Eva
 
     If it has changed, as when the loss is NaN for one update, the failure says nothing of the next.
     """
-    has_changed, best = is_due & ~_is_close(solver, state, new.value), state.descent.best
-    best = select(has_changed, _at(best.x, start.free, new.gradient), best)
-    scalars = select(has_changed, Best(new.value, solver.scalar(_VOID)), state.descent.scalars.best)
-    return state._replace(descent=state.descent._replace(best=best)).with_scalars(best=scalars)
+    has_changed = is_due & ~_is_close(solver, state, new.value)
+    at = _at(state.descent.best.x, start.free, new.gradient)
+    return steering.replace_best(state, at, Best(new.value, solver.scalar(_VOID)), has_changed)
 
 
 @compile_once
@@ -320,7 +304,7 @@ def _finish(
     setup: Setup, stored: TTCGState, params: Any, search: Search, frozen: Any | None, checked: Array
 ) -> tuple[Any, TTCGState]:
     layout, state, best = setup.layout, search.state, search.state.descent.best
-    status = jnp.where(state.status == jnp.int32(_PAUSED), RUNNING, state.status)
+    status = steering.unpause(state).status
     point = layout.unpack(best.x)
     step = jax.tree.map(lambda new, old: jnp.where(search.moved, new - old, 0), point, params)
     stride = layout.pack(step).dot(layout.pack(step))

@@ -73,7 +73,7 @@ def run(
         value, gradient = host.called(objective, 1, x)
         return value[0], gradient[0]
 
-    if np.isfinite([box.lower, box.upper]).any():
+    if np.isfinite(np.stack([box.lower, box.upper])).any():
         options = options | {"bounds": (box.lower, box.upper)}
     if objective.most_calls < np.inf:
         options = options | {"max_evals": max(objective.most_calls // objective.cost, 1)}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ttcg_jax._core.curvature import BasePoint
+from ttcg_jax._core.curvature import BasePoint, differences
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._scipy.loop import Outcome, in_float64
 from ttcg_jax._scipy.objective import HostObjective
@@ -30,23 +30,24 @@ def errors_at(best: Outcome, options: Options, objective: HostObjective) -> Unce
         eps **= 2 / 3
     hessian, place = np.eye(x.size), (best, options, Static(eps))
 
-    def gradient(axis: int, step: float) -> tuple[float, np.ndarray]:
-        moved = x.copy()
-        moved[axis] = np.clip(x[axis] + step, lower[axis], upper[axis])
-        return moved[axis], objective(moved)[1]
+    caller = np.geterr()
 
-    def measure(axes: np.ndarray, moves: np.ndarray) -> None:
-        for axis in np.flatnonzero(axes).tolist():
-            (left, low), (right, high) = gradient(axis, -moves[axis]), gradient(axis, moves[axis])
-            with np.errstate(all="ignore"):
-                hessian[axis] = (high - low) / (right - left)
+    def gradients(points: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(**caller):
+            return [objective(point)[1] for point in points]
+
+    def measure(axes: np.ndarray, ends: np.ndarray) -> None:
+        with np.errstate(all="ignore"):
+            for axis in np.flatnonzero(axes).tolist():
+                hessian[axis] = differences.central_column(gradients, x, ends, axis)
 
     with in_float64():
-        guessed = np.asarray(_moves(place, None))
+        guessed = np.asarray(_ends(place, None))
     measure(free, guessed)
     with in_float64():
-        moves = np.asarray(_moves(place, hessian))
-    measure(free & (np.abs(np.log(moves / guessed)) > np.log(_TOLERABLE_MISJUDGEMENT)), moves)
+        ends = np.asarray(_ends(place, hessian))
+    shorter, longer = np.sort([np.ptp(guessed, 0), np.ptp(ends, 0)], 0)
+    measure(free & (longer > _TOLERABLE_MISJUDGEMENT * shorter), ends)
     with in_float64():
         return jax.tree.map(np.array, _inverted(place, hessian, free))
 
@@ -56,8 +57,8 @@ def _base_point(best: Outcome, options: Options, eps: Static) -> BasePoint:
 
 
 @compile_once
-def _moves(place: tuple[Any, ...], hessian: Any) -> jax.Array:
-    return errors.central_moves(_base_point(*place), hessian)
+def _ends(place: tuple[Any, ...], hessian: Any) -> jax.Array:
+    return differences.central_ends(_base_point(*place), hessian)
 
 
 @compile_once

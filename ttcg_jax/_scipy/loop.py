@@ -15,7 +15,7 @@ from ttcg_jax import _checks
 from ttcg_jax._core import rounds
 from ttcg_jax._core.descent.state import Evaluation
 from ttcg_jax._core.layout import Layout
-from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.solver import ProductKind, Solver
 from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.status import Status
 from ttcg_jax._core.vector import Vector
@@ -112,7 +112,8 @@ def _solver(setup: _Setup, x: Any) -> Solver:
     solver = make_solver(options, Layout.of(x), value_dtype.value, cost=_COST_OF_A_CALL)
     if solver.has_tolerance:
         return solver
-    solver = with_measuring(solver, _COST_OF_A_CALL, is_exact=False, is_call=True)
+    solver = dataclasses.replace(solver, product_kind=ProductKind(is_exact=False, is_call=True))
+    solver = with_measuring(solver, _COST_OF_A_CALL)
     assert solver.measuring is not None
     skips = choices.skips_start(solver.layout.size, most_gradients)
     solver = dataclasses.replace(solver, measuring=solver.measuring._replace(skips_start=skips))

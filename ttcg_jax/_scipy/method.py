@@ -161,7 +161,7 @@ def scipy_method(
     gtol = tol if gtol is None else gtol
     tolerances = {"gtol_l2" if norm == 2 else "gtol": gtol, "ftol": ftol, "xtol": xtol}
     options = check_options(method, None, None, preconditioner, maxiter, max_evals, **tolerances)
-    box = ([lower], [upper]) if np.isfinite([lower, upper]).any() else None
+    box = ([lower], [upper]) if np.isfinite(np.stack([lower, upper])).any() else None
     with in_float64():
         options = capture_options(options, x0)
     options = options._replace(bounds=box, scale=None if x_scale is None else [x_scale])

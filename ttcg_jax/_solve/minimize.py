@@ -152,7 +152,12 @@ def minimize(
     wanted = wanted.captured(given, x0)
 
     with allowing_nans():
-        result = _with_listener(listener, lambda: segments.solve(_minimize, task))
+        try:
+            result = segments.solve(_minimize, task)
+        except BaseException:
+            _finish(listener, None)
+            raise
+        _finish(listener, result.nfev)
         result = noting_rounding(result, objective)
         may_be_off = options.manifolds and segments.is_plain(task)
         if may_be_off and result.status == int(Status.NO_START_ON_MANIFOLD):
@@ -186,20 +191,14 @@ def _listen(
     return Listener(with_frozen, int(jax.device_get(done)) + cap if has_end else None)
 
 
-def _with_listener(listener: Listener | None, solve: Callable[[], Result]) -> Result:
+def _finish(listener: Listener | None, nfev: Any) -> None:
     if listener is None:
-        return solve()
-    try:
-        result = solve()
-    except BaseException:
-        listener.finish(None)
-        raise
-    if _checks.is_traced(result.nfev):
+        return
+    if _checks.is_traced(nfev):
         # This also keeps the listener alive for as long as the caller's program.
-        jax.debug.callback(listener.finish, any_member(result.nfev > 0))
+        jax.debug.callback(listener.finish, any_member(nfev > 0))
     else:
-        listener.finish(result.nfev)
-    return result
+        listener.finish(nfev)
 
 
 def _minimize(task: Task) -> segments.Loop:

@@ -15,7 +15,7 @@ from ttcg_jax._solve.derivatives.errors import Wanted
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import resume
 from ttcg_jax._solve.running.problem import prepare
-from ttcg_jax._solve.running.watch import Watched
+from ttcg_jax._solve.running.watch import Runner
 from ttcg_jax._solve.task import Task
 
 
@@ -27,14 +27,14 @@ def with_options_traced(task: Task, given: Given, x: Any, constraints: Any) -> T
     return task._replace(options=options)
 
 
-def solve_of(task: Task) -> Watched:
+def solve_of(task: Task) -> Runner:
     """Ready to run. Call it under `jit`."""
     if task.options.constraints is not None:
         return constrained.solve_of(task)
     problem = prepare(task.objective, task.x0, task.options, task.size)
     if task.earlier is not None:
         problem = resume.resume(problem, task.earlier)
-    return Watched(problem, task.watching)
+    return Runner(problem, task.watching)
 
 
 def errors_at(task: Task, result: Result, wanted: Wanted, live: Any = True) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from ttcg_jax._core.control import select, where
 from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.vector import Vector
 
-Operator = Callable[[Vector], Vector]
+LinearMap = Callable[[Vector], Vector]
 
 # Of a random b, whose entries have sizes near 1. Its part along a given direction is less than
 # this for under 0.3% of all draws, at any size.
@@ -29,7 +29,7 @@ class System(NamedTuple):
 
     weights: Vector  # the squares of those units: about 1/|Hᵢᵢ|
     shift: Any
-    precondition: Operator  # about H⁻¹
+    precondition: LinearMap  # about H⁻¹
 
 
 class Tally(NamedTuple):

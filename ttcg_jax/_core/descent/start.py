@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,10 +46,9 @@ _LEAST_ROUNDINGS = 100
 
 def first_context(solver: Solver, x: Vector) -> Context:
     span = x.zeros() if solver.measures_start else None
-    blank = solver.setup and jax.tree.map(jnp.zeros_like, jax.eval_shape(solver.setup, x))
     one, unknown = solver.scalar(1), solver.scalar(np.inf)
     return Context(
-        one, jnp.int32(NEVER), one * MOST_GROWTH, jnp.int32(0), unknown, unknown, span, blank
+        one, jnp.int32(NEVER), one * MOST_GROWTH, jnp.int32(0), unknown, unknown, span, None
     )
 
 

@@ -39,6 +39,13 @@ class Dense(NamedTuple):
         zeros = jnp.zeros_like(units)
         return cls(factor, zeros, zeros, zeros, solver.box and Held(units, zeros != 0))
 
+    @classmethod
+    def of_factor(cls, solver: Solver, factor: Array) -> "Dense":
+        return cls.new(solver, Vector((jnp.sum(factor * factor, 1),)), factor)
+
+    def apply(self, v: Vector) -> Vector:
+        return shaped(times(self.factor, times(flat(v), self.factor)), v)
+
     def diagonal(self, solver: Solver, like: Vector) -> Vector:
         return shaped(jnp.sum(self.factor * self.factor, 1), like)
 

@@ -16,13 +16,8 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.objective import Given, as_array, checked_call
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
-from ttcg_jax._solve.compiling.objective import (
-    NO_FORWARD_MODE,
-    Objective,
-    traced_jvp,
-    traced_product,
-    with_gradient,
-)
+from ttcg_jax._solve.compiling.hessian import early_product, traced_jvp
+from ttcg_jax._solve.compiling.objective import Objective, with_gradient
 from ttcg_jax._solve.compiling.programs import is_data, partition
 from ttcg_jax._solve.compiling.tracing import Traced, is_transformed, trace
 
@@ -151,11 +146,7 @@ def _differentiable(
     if not has_gradient and {FOREIGN_RULE, "while"} & features:
         function, has_gradient = _differentiated(function, x, own), True
     both = function if has_gradient else Partial(with_gradient, function)
-    if NO_FORWARD_MODE & features:
-        return Objective(both, False)
-    if FOREIGN_RULE not in function.features:
-        return Objective(both)
-    return Objective(both, traced_product(lambda *a: function(*a)[1], x, *own) or False)
+    return Objective(both, early_product(function, features, x, *own))
 
 
 def _differentiated(fun: Traced, x: Any, own: tuple[Any, ...]) -> Traced:

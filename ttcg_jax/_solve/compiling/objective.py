@@ -4,17 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from ttcg_jax._core.geometry import Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.compiling.tracing import Traced, trace
-
-# None has a derivative in forward mode, though a trace of one may succeed.
-NO_FORWARD_MODE = frozenset({"custom_vjp_call", "custom_lin", "call_hi_primitive_linearized"})
+from ttcg_jax._solve.compiling.tracing import Traced
 
 
 class Outputs(NamedTuple):
@@ -57,21 +53,6 @@ class Objective(NamedTuple):
         gradient = gradient if manifold is None else manifold.project(x, gradient)
         return value.astype(layout.dtype), gradient, Outputs(value, aux)
 
-    def exact_product(self, layout: Layout, x: Vector, manifold: Product | None = None) -> Any:
-        """(x, v) -> the change of the gradient along v, if JAX can differentiate it; or None."""
-        if self.product is False:
-            return None
-        if self.product is None:
-            return traced_product(lambda x: self.evaluate(layout, x, manifold)[1], x)
-
-        def product(x: Vector, v: Vector) -> Vector:
-            change = layout.pack(self.product(*map(layout.unpack, (x, v))), conjugate=True)
-            if manifold is None:
-                return change
-            return jax.jvp(manifold.project, (x, self.evaluate(layout, x)[1]), (v, change))[1]
-
-        return product
-
 
 def with_gradient(function: Callable[..., Any], x: Any, *own: Any) -> Any:
     return jax.value_and_grad(function, has_aux=True)(x, *own)
@@ -79,31 +60,3 @@ def with_gradient(function: Callable[..., Any], x: Any, *own: Any) -> Any:
 
 def with_last(function: Callable[..., Any], last: Any, *arguments: Any) -> Any:
     return function(*arguments, last)
-
-
-def forward(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
-    return lambda v: jax.jvp(function, (x,), (v,))[1]
-
-
-def in_reverse(gradient: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
-    """H is symmetric, so reverse mode multiplies by it too."""
-    _, pull_back = jax.vjp(gradient, x)
-    return lambda v: pull_back(v)[0]
-
-
-def traced_product(gradient: Callable[..., Any], x: Any, *own: Any, mode: Any = forward) -> Any:
-    """(x, v, *own) -> the change of `gradient(x, *own)` along v; or None if JAX has none."""
-
-    def like_x(x: Any, *own: Any) -> Any:
-        return jax.tree.map(lambda g, x: jnp.asarray(g, x.dtype), gradient(x, *own), x)
-
-    return traced_jvp(like_x, x, *own, mode=mode)
-
-
-def traced_jvp(function: Any, x: Any, *own: Any, mode: Any = forward) -> Traced | None:
-    """Likewise for any function."""
-    try:
-        traced = trace(lambda x, v, *own: mode(lambda x: function(x, *own), x)(v), x, x, *own)
-    except Exception:  # each library refuses in its own way
-        return None
-    return traced if mode is in_reverse or NO_FORWARD_MODE.isdisjoint(traced.features) else None

@@ -11,7 +11,8 @@ from ttcg_jax._core.geometry import Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.state import State
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.compiling.objective import Objective, traced_product
+from ttcg_jax._solve.compiling.hessian import product_of_a_sum
+from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.constraints.penalty import Penalty
 
 
@@ -31,15 +32,8 @@ def parts_of(state: State) -> Parts:
 def merit_of(objective: Objective, options: Options, penalty: Penalty, x: Any) -> Objective:
     """For points like x."""
     terms = objective, options.constraints.term.given(penalty)
-    functions = [term.function for term in terms]
-    product: Any = None
-    if any(term.product is not None for term in terms):
-        products = [
-            traced_product(lambda x, f=f: f(x)[1], x) if term.product is None else term.product
-            for term, f in zip(terms, functions, strict=True)
-        ]
-        product = all(products) and Partial(_product, *products)
-    return Objective(Partial(_merit, *functions, options.manifolds), product)
+    merit = Partial(_merit, *(term.function for term in terms), options.manifolds)
+    return Objective(merit, product_of_a_sum(list(terms), x))
 
 
 def _merit(objective: Any, term: Any, manifolds: Any, x: Any) -> Any:
@@ -55,7 +49,3 @@ def _merit(objective: Any, term: Any, manifolds: Any, x: Any) -> Any:
         )
         jac = layout.unpack(tangent, conjugate=True)
     return (value, Parts(fun, jac, aux, values)), gradient
-
-
-def _product(of_objective: Any, of_term: Any, x: Any, v: Any) -> Any:
-    return jax.tree.map(jnp.add, of_objective(x, v), of_term(x, v))

@@ -28,7 +28,7 @@ from ttcg_jax._solve.constraints.stack import Stack
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import resume
 from ttcg_jax._solve.running.problem import Problem, prepare
-from ttcg_jax._solve.running.watch import Iterate, Watched
+from ttcg_jax._solve.running.watch import Iterate, Runner
 from ttcg_jax._solve.task import Task
 
 # These end the solve, whether or not the constraints are met.
@@ -105,7 +105,7 @@ class _Notes(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Constrained(Watched):
+class Constrained(Runner):
     """It shows its watchers the best point, with f's own value and gradient."""
 
     stack: Stack

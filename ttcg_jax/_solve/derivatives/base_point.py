@@ -1,6 +1,5 @@
 """A solution as a point to measure at, with the units and the held variables that it has there."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,10 +8,12 @@ from jax import Array
 from ttcg_jax._core.control import any_member, while_loop
 from ttcg_jax._core.curvature import BasePoint
 from ttcg_jax._core.curvature.krylov import Krylov
-from ttcg_jax._core.curvature.linear import Operator
+from ttcg_jax._core.curvature.linear import LinearMap
+from ttcg_jax._core.curvature.operator import Operator
+from ttcg_jax._core.geometry import Box
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.running.problem import as_geometry, as_scale
+from ttcg_jax._solve.running.problem import as_geometry, as_scale, as_setup
 
 
 def base_point_at(layout: Layout, solution: Any, options: Any) -> BasePoint:
@@ -38,24 +39,33 @@ def base_point_at(layout: Layout, solution: Any, options: Any) -> BasePoint:
     )
 
 
-def preconditioner_at(layout: Layout, x: Vector, options: Any) -> Operator | None:
+def preconditioner_at(layout: Layout, operator: Operator, options: Any) -> LinearMap | None:
     """The user's, if there is one."""
     if not callable(apply := options.preconditioner):
         return None
-    state = () if options.setup is None else (options.setup(layout.unpack(x)),)
+    setup = as_setup(options, layout)
+    state = () if setup is None else (setup.build(operator),)
     return lambda v: layout.pack(apply(*state, layout.unpack(v)))
 
 
-def weights_at(base: BasePoint, multiply: Callable[[Vector], Vector]) -> Vector:
+def weights_at(operator: Operator) -> Vector:
     """About 1/|Hᵢᵢ| for every variable, held or not, from a few random products."""
-    base = base._replace(geometry=base.geometry._replace(box=None))
+    base = operator.base._replace(geometry=operator.base.geometry._replace(box=None))
 
     def sample(found: Krylov) -> tuple[Krylov]:
-        product = multiply(found.probe(base))
+        product = operator.multiply(found.probe(base))
         return (found.surveyed(base, base.face(product.only(product.map(jnp.isfinite)))),)
 
     (found,) = while_loop(lambda found: any_member(~found.has_units), sample, Krylov.new(base.x))
     return found.weights
+
+
+def holding(operator: Operator, is_held: Vector) -> Operator:
+    """The operator on the other variables: those that are held get equal bounds."""
+    base = operator.base
+    assert base.geometry.box is not None
+    box = Box(*(is_held.map(jnp.where, base.x, side) for side in base.geometry.box))
+    return operator._replace(base=base._replace(geometry=base.geometry._replace(box=box)))
 
 
 def held(base: BasePoint, weights: Vector) -> tuple[Vector, Vector]:

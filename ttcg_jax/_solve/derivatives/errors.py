@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ttcg_jax._core.control import each
-from ttcg_jax._core.curvature import BasePoint, products
+from ttcg_jax._core.curvature import BasePoint, differences
+from ttcg_jax._core.curvature.operator import Operator
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method.search import static
 from ttcg_jax._core.status import Status
@@ -20,18 +20,14 @@ from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.capture import traced_with_args
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
-from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product, with_last
+from ttcg_jax._solve.compiling.hessian import oracle_for_errors
+from ttcg_jax._solve.compiling.objective import Objective, with_last
 from ttcg_jax._solve.compiling.programs import compile_once, run_traced
 from ttcg_jax._solve.compiling.tracing import is_function, trace, without_derivatives
 from ttcg_jax._solve.derivatives import outputs
 from ttcg_jax._solve.derivatives.base_point import base_point_at, held
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.results.uncertainty import Uncertainty, check_fits, invert
-
-Gradient = Callable[[Array], Array]
-
-# Each column takes the memory of a gradient's intermediate values.
-_COLUMNS_AT_ONCE = 16
 
 
 @jax.tree_util.register_dataclass
@@ -118,10 +114,12 @@ def errors_at(
     """The fields that hold the errors of one result. `live` masks out any padding."""
     layout, fields = Layout.of(result.x, join=False), {}
     base = base_point_at(layout, result, options)
+    oracle = oracle_for_errors(objective, layout, base.x, base.geometry.manifold)
+    operator = Operator.at(oracle, base)
     # Far from a minimum, a curvature that changes is no sign of a valley.
     is_near = result.success | (result.status == int(Status.UNVERIFIED))
     if wanted.inverse:
-        found = _from_the_hessian(objective, layout, base, is_near, live)
+        found = _from_the_hessian(operator, is_near, live)
         undetermined = layout.unpack(shaped(found.undetermined, base.x))
         fields = {
             "hess_inv": found.hess_inv,
@@ -130,18 +128,13 @@ def errors_at(
             "_hessian_flaw": found.flaw,
         }
     if wanted.function is not None:
-        arguments = objective, options, layout, base, is_near
-        fields["errors"] = outputs.errors_of(wanted.function, *arguments)
+        fields["errors"] = outputs.errors_of(wanted.function, operator, options, layout, is_near)
     return fields
 
 
-def _from_the_hessian(
-    objective: Objective, layout: Layout, base: BasePoint, is_near: Array, live: Any
-) -> Uncertainty:
+def _from_the_hessian(operator: Operator, is_near: Array, live: Any) -> Uncertainty:
+    base = operator.base
     x, geometry = flat(base.x), base.geometry
-
-    def gradient(x: Array) -> Array:
-        return flat(objective.evaluate(layout, shaped(x, base.x), geometry.manifold)[1])
 
     def tangent(matrix: Array, x: Array = x) -> Array:
         face = geometry.tangent(shaped(x, base.x))
@@ -151,8 +144,7 @@ def _from_the_hessian(
         return hessian if geometry.manifold is None else tangent(tangent(hessian, x).T, x)
 
     # JAX may have no second derivative: a gradient may come from the host.
-    product = traced_product(gradient, x) or traced_product(gradient, x, mode=in_reverse)
-    hessian = _by_differences(gradient, base) if product is None else _columns(product, x)
+    hessian = operator.matrix() if base.is_exact else _by_differences(operator)
     whole = hessian = on_the_manifold(hessian, x)
     if geometry.manifold is not None:
         # The normal directions get a like curvature, and are projected out of the inverse.
@@ -163,10 +155,11 @@ def _from_the_hessian(
 
     def change_nearby(inverse: Array) -> Array:
         step = -jnp.sum(inverse * jnp.where(free, flat(base.g), 0)[None, :], axis=1)
-        there = flat(geometry.moved(base.x, shaped(step, base.x)))
-        return jnp.where(is_near, on_the_manifold(_columns(product, there), there) - hessian, 0)
+        there = geometry.moved(base.x, shaped(step, base.x))
+        moved = Operator.at(operator.oracle, base._replace(x=there)).matrix()
+        return jnp.where(is_near, on_the_manifold(moved, flat(there)) - hessian, 0)
 
-    eps, nearby = (base.eps ** (2 / 3), None) if product is None else (base.eps, change_nearby)
+    eps, nearby = (base.eps, change_nearby) if base.is_exact else (base.eps ** (2 / 3), None)
     return invert(whole, free, eps, nearby, None if geometry.manifold is None else tangent)
 
 
@@ -177,41 +170,16 @@ def free_at(base: BasePoint, hessian: Array) -> Array:
     return ~(flat(at_lower) | flat(at_upper))
 
 
-def central_moves(base: BasePoint, hessian: Array | None) -> Array:
-    """The steps of central differences: a guess, or those that suit the Hessian which they gave."""
-    if hessian is not None:
-        weights = shaped(1 / jnp.abs(jnp.diagonal(hessian)), base.x)
-        base = base._replace(weights=weights, has_weights=True)
-    return flat(products.moves(base, order=2))
-
-
-def _columns(product: Callable[[Array, Array], Array], x: Array) -> Array:
-    def column(index: Array) -> Array:
-        return product(
-            x, jnp.where(jnp.arange(x.size, dtype=index.dtype) == index, 1, jnp.zeros_like(x))
-        )
-
-    if not isinstance(x.size, int) or x.size <= _COLUMNS_AT_ONCE:
-        return each(column, jnp.arange(x.size, dtype=jnp.int32))
-    # Whole groups, since a remainder would compile the objective again.
-    indices = jnp.arange(x.size + -x.size % _COLUMNS_AT_ONCE, dtype=jnp.int32)
-    groups = lax.map(lambda group: each(column, group), indices.reshape(-1, _COLUMNS_AT_ONCE))
-    return groups.reshape(-1, x.size)[: x.size]
-
-
-def _by_differences(gradient: Gradient, base: BasePoint) -> Array:
+def _by_differences(operator: Operator) -> Array:
     """Central differences within the bounds, made twice: the first finds each variable's unit."""
-    x, box = flat(base.x), base.geometry.box or (-np.inf, np.inf)
-    lower, upper = (flat(base.x.zeros() + side) for side in box)
+    base, x = operator.base, flat(operator.base.x)
 
-    def column(index: Array, moves: Array) -> Array:
-        move = jnp.where(jnp.arange(x.size, dtype=index.dtype) == index, moves, 0)
-        ends = jnp.clip(jnp.stack([x - move, x + move]), lower[None], upper[None])
-        low, high = lax.map(gradient, ends)
-        return (high - low) / jnp.sum(ends[1] - ends[0])
+    def gradients(points: Array) -> Array:
+        return lax.map(lambda x: flat(operator.oracle.evaluate(shaped(x, base.x))[1]), points)
 
-    def refine(moves: Array, _: None) -> tuple[Array, Array]:
-        hessian = lax.map(lambda i: column(i, moves), jnp.arange(x.size, dtype=jnp.int32))
-        return central_moves(base, hessian), hessian
+    def refine(ends: Array, _: None) -> tuple[Array, Array]:
+        axes = jnp.arange(x.size, dtype=jnp.int32)
+        hessian = lax.map(lambda axis: differences.central_column(gradients, x, ends, axis), axes)
+        return differences.central_ends(base, hessian), hessian
 
-    return lax.scan(refine, central_moves(base, None), length=2)[1][1]
+    return lax.scan(refine, differences.central_ends(base, None), length=2)[1][1]

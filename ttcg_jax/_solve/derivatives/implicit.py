@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ttcg_jax._core.curvature.linear import System
+from ttcg_jax._core.curvature.operator import Operator
 from ttcg_jax._core.geometry import Geometry, Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.status import Status
@@ -22,13 +23,15 @@ from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.editing import with_precise_rules
-from ttcg_jax._solve.compiling.objective import Objective, forward, in_reverse, traced_product
+from ttcg_jax._solve.compiling.hessian import oracle_for_derivatives
+from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Static, partition, run_traced
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
 from ttcg_jax._solve.compiling.tracing import is_staging, trace, tracers_in, without_derivatives
 from ttcg_jax._solve.derivatives.base_point import (
     base_point_at,
     held,
+    holding,
     preconditioner_at,
     weights_at,
 )
@@ -116,7 +119,7 @@ def _implicit_jvp(
 
 def _change(solution: _Solution, causes: _Causes, failed: Array, changes: _Causes) -> _Solution:
     causes = with_precise_rules(_with_references(causes), causes.precision.value)
-    layout, objective = Layout.of(solution.x), Objective(causes.function)
+    layout = Layout.of(solution.x)
     x = layout.pack(solution.x)
 
     def evaluated(functions: tuple[Any, Any], x: Vector) -> tuple[Array, Vector, Any]:
@@ -129,20 +132,18 @@ def _change(solution: _Solution, causes: _Causes, failed: Array, changes: _Cause
             evaluated, (functions, x), ((changes.function, changes.manifolds), dx or still)
         )
 
-    def product_at(functions: tuple[Any, Any], x: Vector) -> Callable[[Vector], Vector]:
-        def gradient(x: Vector) -> Vector:
-            return evaluated(functions, x)[1]
-
-        # Reverse mode suits a `custom_vjp`, and passes anything but a while loop.
-        passes = "while" not in objective.features or traced_product(gradient, x, mode=in_reverse)
-        return (in_reverse if passes else forward)(gradient, x)
+    def operator_at(causes: _Causes, solution: _Solution) -> Operator:
+        base = base_point_at(layout, solution, causes)
+        objective, manifold = Objective(causes.function), base.geometry.manifold
+        return Operator.at(oracle_for_derivatives(objective, layout, base.x, manifold), base)
 
     functions = causes.function, causes.manifolds
     still = jax.tree.map(lambda block: SymbolicZero(jax.typeof(block)), x)
     fixed = without_derivatives(causes)
-    base = base_point_at(layout, without_derivatives(solution), fixed)
-    weights = weights_at(base, product_at((fixed.function, fixed.manifolds), base.x))
-    product, free, carried = product_at(functions, x), None, None
+    # Higher derivatives see the product move, but not what only helps to solve with it.
+    operator = operator_at(fixed, without_derivatives(solution))
+    base, weights = operator.base, weights_at(operator)
+    product, free, carried = operator_at(causes, solution).multiply, None, None
     if causes.bounds is not None:
         at_lower, at_upper = held(base, weights)
 
@@ -151,6 +152,7 @@ def _change(solution: _Solution, causes: _Causes, failed: Array, changes: _Cause
             return at_lower.map(jnp.where, box.lower, box.upper.only(at_upper))
 
         free = at_lower.map(lambda low, high: ~(low | high), at_upper)
+        operator = holding(operator, free.map(jnp.logical_not))
         carried = jvp_of_moving(on_bounds, (causes.bounds,), (changes.bounds,))
     if any(not isinstance(t, SymbolicZero) for t in jax.tree.leaves(changes.manifolds)):
         # A user's manifold may itself move, and carries x along.
@@ -162,7 +164,7 @@ def _change(solution: _Solution, causes: _Causes, failed: Array, changes: _Cause
         carried = along if carried is None else carried + along
     face = Geometry(None, as_product(causes.manifolds, layout)).tangent(x, free)
     fixed_face = base.geometry.tangent(base.x, free)
-    precondition = preconditioner_at(layout, base.x, fixed)
+    precondition = preconditioner_at(layout, operator, fixed)
 
     def solve(multiply: Callable[[Vector], Vector], b: Vector) -> Vector:
         # A failed member of a batch gets NaN anyway, and must not keep the others waiting.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ttcg_jax._core.control import select
-from ttcg_jax._core.curvature.linear import Conjugate, Operator, System
+from ttcg_jax._core.curvature.linear import Conjugate, LinearMap, System
 from ttcg_jax._core.vector import Vector
 
 _MOST_ITERATIONS = 50_000
@@ -23,7 +23,9 @@ class _Search(NamedTuple):
     number: Array
 
 
-def solve_or_nan(multiply: Operator, system: System, b: Vector, *, eps: float, size: int) -> Vector:
+def solve_or_nan(
+    multiply: LinearMap, system: System, b: Vector, *, eps: float, size: int
+) -> Vector:
     """A solution of Hx = b for a positive semi-definite H, or NaN if none is found.
 
     The iteration ends at curvature that is negative or lost in rounding. By then it has solved a

@@ -4,8 +4,6 @@ With a the output's gradient, its variance is aᵀH⁻¹a. Conjugate gradients a
 so they stop by the bound on the eigenvalues that a measurement proves.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,19 +12,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ttcg_jax._core.control import first_of, select, where
-from ttcg_jax._core.curvature import BasePoint, products
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.linear import Conjugate
-from ttcg_jax._core.geometry import Box
+from ttcg_jax._core.curvature.operator import Operator
 from ttcg_jax._core.layout import Layout
-from ttcg_jax._core.solver import Measuring
 from ttcg_jax._core.vector import Vector, flattened
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.compiling.objective import Objective, in_reverse, traced_product
-from ttcg_jax._solve.derivatives.base_point import held, preconditioner_at, weights_at
+from ttcg_jax._solve.derivatives.base_point import held, holding, preconditioner_at, weights_at
 from ttcg_jax._solve.results.uncertainty import OPEN_SHARE, Errors, Flaw, masked
-
-Multiply = Callable[[BasePoint, Vector], Vector]
 
 _MOST_PRODUCTS = 50_000
 # Of a variance, what may still be missing: so many roundings, and no less than the second. Its root
@@ -39,26 +32,18 @@ _SHIFT_GROWTH, _MOST_SHIFT = 8, 1e-3
 
 
 def errors_of(
-    function: Any,
-    objective: Objective,
-    options: Options,
-    layout: Layout,
-    base: BasePoint,
-    is_near: Array,
+    function: Any, operator: Operator, options: Options, layout: Layout, is_near: Array
 ) -> Errors:
-    def gradient(x: Vector) -> tuple[Array, Vector, Any]:
-        return objective.evaluate(layout, x, base.geometry.manifold)
-
-    exact = objective.exact_product(layout, base.x, base.geometry.manifold)
-    exact = exact or traced_product(lambda x: gradient(x)[1], base.x, mode=in_reverse)
-    multiply = functools.partial(
-        products.multiply, Measuring("krylov"), products.Oracle(gradient, exact)
-    )
-    precondition = preconditioner_at(layout, base.x, options)
-    base = _holding(base._replace(precondition=precondition, is_exact=bool(exact)), multiply)
-    base, found = _measured(base, multiply)
+    if operator.base.geometry.box is not None:
+        at_lower, at_upper = held(operator.base, weights_at(operator))
+        operator = holding(operator, at_lower.map(jnp.logical_or, at_upper))
+    precondition = preconditioner_at(layout, operator, options)
+    operator = operator._replace(base=operator.base._replace(precondition=precondition))
+    operator, found = _measured(operator)
+    oracle, base, _ = operator
     there = base.geometry.moved(base.x, found.iteration.solution)
-    nearby = base._replace(x=there, gradient=base.gradient if exact else gradient(there)[1])
+    gradient = base.gradient if base.is_exact else oracle.evaluate(there)[1]
+    nearby = Operator.at(oracle, base._replace(x=there, gradient=gradient))
 
     value = function(layout.unpack(base.x))
     places = jnp.arange(flattened(value, layout.dtype).size, dtype=jnp.int32)
@@ -68,7 +53,7 @@ def errors_of(
         _, pull_back = jax.vjp(lambda x: flattened(function(layout.unpack(x)), x.dtype), base.x)
         # The transpose of the pullback needs no forward mode.
         (slope,), push = jax.vjp(pull_back, is_own.astype(layout.dtype))
-        u, bias, flaw = _solved(base, nearby, is_near, found, multiply, base.face(slope))
+        u, bias, flaw = _solved(operator, nearby, is_near, found, base.face(slope))
         return push((u,))[0] + jnp.where(is_own, bias, 0), flaw
 
     return as_errors(value, *lax.map(row, places))
@@ -88,18 +73,9 @@ def as_errors(value: Any, rows: Array, flaws: Array) -> Errors:
     )
 
 
-def _holding(base: BasePoint, multiply: Multiply) -> BasePoint:
-    """With equal bounds on each variable that a bound holds."""
-    if (box := base.geometry.box) is None:
-        return base
-    at_lower, at_upper = held(base, weights_at(base, lambda v: multiply(base, v)))
-    is_held = at_lower.map(jnp.logical_or, at_upper)
-    box = Box(*(is_held.map(jnp.where, base.x, side) for side in box))
-    return base._replace(geometry=base.geometry._replace(box=box))
-
-
-def _measured(base: BasePoint, multiply: Multiply) -> tuple[BasePoint, Krylov]:
-    """A complete measurement, and its base point with the shift that it needed."""
+def _measured(operator: Operator) -> tuple[Operator, Krylov]:
+    """A complete measurement, and the operator with the shift that it needed."""
+    base = operator.base
 
     def goes_on(carry: tuple[Krylov, Array, Array]) -> Array:
         return (carry[0].wanted() > 0) & (carry[2] < _MOST_PRODUCTS)
@@ -107,7 +83,7 @@ def _measured(base: BasePoint, multiply: Multiply) -> tuple[BasePoint, Krylov]:
     def step(carry: tuple[Krylov, Array, Array]) -> tuple[Krylov, Array, Array]:
         found, shift, count = carry
         here = base._replace(shift=shift, weights=found.weights, has_weights=found.has_units)
-        found = found.taken(here, multiply(here, found.probe(here)), count)
+        found = found.taken(here, operator._replace(base=here).multiply(found.probe(here)), count)
         raised = -_SHIFT_GROWTH * found.iteration.tally.curvature
         is_again = (found.wanted() == 0) & found.iteration.tally.is_down
         is_again &= (raised > shift) & (raised < _MOST_SHIFT)
@@ -115,18 +91,19 @@ def _measured(base: BasePoint, multiply: Multiply) -> tuple[BasePoint, Krylov]:
 
     first = jnp.asarray(max(_ROUNDINGS * base.eps, _LEAST_SHIFT), base.x.dtype)
     found, shift, _ = lax.while_loop(goes_on, step, (Krylov.new(base.x), first, jnp.int32(0)))
-    return base._replace(shift=shift, weights=found.weights, has_weights=True), found
+    base = base._replace(shift=shift, weights=found.weights, has_weights=True)
+    return operator._replace(base=base), found
 
 
 def _solved(
-    base: BasePoint,
-    nearby: BasePoint,
+    operator: Operator,
+    nearby: Operator,
     is_near: Array,
     found: Krylov,
-    multiply: Multiply,
     slope: Vector,
 ) -> tuple[Vector, Array, Array]:
     """H⁻¹·slope; what the shift takes from its variance; and its flaw."""
+    base = operator.base
     system, share = found.system(base), max(_ROUNDINGS_MISSING * base.eps, _LEAST_MISSING)
     is_concave = found.iteration.tally.is_down
     is_proved = (found.wanted() == 0) & ~is_concave
@@ -140,7 +117,7 @@ def _solved(
 
     def step(carry: tuple[Conjugate, Array]) -> tuple[Conjugate, Array]:
         now, count = carry
-        return now.stepped(system, found.coupled(base, multiply(base, now.d))), count + 1
+        return now.stepped(system, found.coupled(base, operator.multiply(now.d))), count + 1
 
     end, _ = lax.while_loop(
         goes_on, step, (Conjugate.begun(system, found.coupled(base, slope)), jnp.int32(0))
@@ -148,7 +125,7 @@ def _solved(
     u, variance = end.solution, 2 * end.gain
     # Along a direction that is left open, the curvature is the shift's, or the solve's own error.
     bias = base.shift * (u / found.weights).dot(u)
-    change = jnp.abs(u.dot(multiply(nearby, u)) + bias - variance)
+    change = jnp.abs(u.dot(nearby.multiply(u)) + bias - variance)
     is_open = bias + where(is_near & (change < jnp.inf), change, 0) > OPEN_SHARE * variance
     unfelt = (found.weights * slope).only(found.is_apart).dot(slope)
     flaw = first_of(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ttcg_jax._core.descent.state import GOES_ON, SPENT
+from ttcg_jax._core import warm
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
@@ -78,7 +78,7 @@ def _describe(solver: Solver) -> str:
 def save(solver: Solver, state: State) -> Checkpoint:
     shelves: dict[str, list[Array]] = {shelf: [] for shelf in _SHELVES}
     names = []
-    for name, entry in stored.named(_less_its_best(state)).items():
+    for name, entry in stored.named(state.to_store()).items():
         for leaf in jax.tree.leaves(entry):
             shelf = "reals" if jnp.issubdtype(leaf.dtype, jnp.floating) else "integers"
             shelf = "arrays" if leaf.ndim or stored.is_vector(entry) else shelf
@@ -140,7 +140,7 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
     for shelf, _, name in (name.partition(":") for name in names):
         leaves.setdefault(name, []).append(next(shelves[shelf], None))
     leaves, entries = stored.renamed(leaves), {}
-    wanted, may_lack = stored.named(_less_its_best(fresh)), _MAY_LACK[checkpoint.version]
+    wanted, may_lack = stored.named(fresh.to_store()), _MAY_LACK[checkpoint.version]
     may_lack += () if solver.learns_diagonal else ("metric_weights",)
     stored.check_whole(leaves, [name for name in wanted if not name.startswith(may_lack)], "result")
     for name, like in wanted.items():
@@ -155,34 +155,11 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
             "This result's x no longer has the shapes or the layout that its solve had. Start "
             "afresh from result.x."
         )
-    saved = stored.filled(_less_its_best(fresh), entries)
-    saved = saved._replace(descent=saved.descent._replace(best=fresh.descent.best))
-    saved = saved.with_scalars(best=fresh.descent.scalars.best)
-    if (
-        saved.measurement is not None
-        and not entries.keys() >= stored.named({"measurement": saved.measurement}).keys()
-    ):
-        saved = saved._replace(measurement=saved.measurement.cleared())
-    if solver.setup is not None:
-        saved = _set_up_again(solver, saved)
+    saved = stored.filled(fresh.to_store(), entries)
+    measured = stored.named({"measurement": saved.measurement})
+    saved = warm.restored(saved, fresh, has_measurement=entries.keys() >= measured.keys())
     if checkpoint.version >= 3:
         return saved, True
     # Those formats could also stop within a restart or a check, which begins again.
     was_searching = leaves["phase" if checkpoint.version == 2 else "anchoring"][0] == 0
-    return saved.with_scalars(ending=jnp.int32(GOES_ON)), was_searching
-
-
-def _set_up_again(solver: Solver, saved: State) -> State:
-    """A preconditioner's state is not stored. A descent or a measurement begins anew."""
-    assert solver.setup is not None
-    context, ending = saved.context, saved.descent.scalars.ending
-    saved = saved._replace(
-        context=context._replace(preconditioner=solver.setup(saved.descent.best.x)),
-        measurement=saved.measurement and saved.measurement.cleared(),
-    )
-    return saved.with_scalars(ending=jnp.where(ending == GOES_ON, SPENT, ending))
-
-
-def _less_its_best(state: State) -> State:
-    descent = state.descent._replace(best=None)  # type: ignore[arg-type]
-    return state._replace(descent=descent, context=state.context._replace(preconditioner=None))
+    return warm.searching(saved), was_searching

@@ -52,20 +52,18 @@ def default_memory(size: Any, cost: Cost) -> int | str:
     return min(granted + earned, size, _MOST_PAIRS, _MOST_ENTRIES // size)
 
 
-def measuring_for(
-    size: Any, cost: Cost, *, is_full: bool, is_exact: bool, is_call: bool
-) -> Measuring:
+def measuring_for(size: Any, cost: Cost, *, is_full: bool, is_exact: bool) -> Measuring:
     """`size` is None where x must not be gathered."""
     most = _MOST_WITH_A_FULL_HESSIAN if is_full and is_exact else _MOST_WITH_A_HESSIAN
     if not isinstance(size, int) or size > most:
-        return Measuring("krylov", is_exact=is_exact, is_call=is_call)
+        return Measuring("krylov")
     columns = 1
     if is_exact:
         blocks = math.ceil(size * cost.entries / _MOST_ENTRIES_AT_ONCE)
         columns = math.ceil(size / min(max(blocks, 1), math.ceil(size / _LEAST_COLUMNS)))
     at_start = is_full and (is_exact or size <= ALWAYS_FULL)
     period = _LEAST_PERIOD + _PERIOD_AN_UNKNOWN * size if is_full else None
-    return Measuring("hessian", at_start, is_exact, is_call, columns, period)
+    return Measuring("hessian", at_start, columns, period)
 
 
 def skips_start(size: Any, most_gradients: Any) -> Any:

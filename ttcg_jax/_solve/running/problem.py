@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ttcg_jax._core.curvature.products import Oracle
+from ttcg_jax._core import review
+from ttcg_jax._core.curvature.operator import Oracle
 from ttcg_jax._core.geometry import Box, Geometry, Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.metrics import traits_of
-from ttcg_jax._core.solver import Limits, Solver
+from ttcg_jax._core.solver import Limits, ProductKind, Setup, Solver
 from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import DEFAULT_MAX_EVALS, Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
+from ttcg_jax._solve.compiling.hessian import oracle_in_a_solve
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.tracing import is_function, trace
 from ttcg_jax._solve.running import choices
@@ -48,13 +50,17 @@ def prepare(objective: Objective, x0: Any, options: Options, size: Any = None) -
     evaluate = trace(lambda x: objective.evaluate(layout, x, manifold), x)
     cost, (_, _, shapes) = cost_of(evaluate.recording.jaxpr), evaluate.recording.shapes
     solver = make_solver(options, layout, shapes.value.dtype, size, cost)
-    product = None
+    oracle = Oracle(evaluate)
+    if not solver.has_tolerance or (solver.setup and solver.setup.products):
+        oracle = oracle_in_a_solve(objective, layout, x, manifold)._replace(evaluate=evaluate)
+        is_exact = oracle.hessian is not None
+        is_call = not (is_exact and evaluate.features.isdisjoint({*CALLBACKS, "debug_print"}))
+        solver = dataclasses.replace(solver, product_kind=ProductKind(is_exact, is_call))
     if not solver.has_tolerance:
-        product = objective.exact_product(layout, x, manifold)
-        is_call = product is None or not evaluate.features.isdisjoint({*CALLBACKS, "debug_print"})
-        solver = with_measuring(solver, cost, is_exact=product is not None, is_call=is_call)
+        solver = with_measuring(solver, cost)
     outputs = jax.tree.map(jnp.zeros_like, shapes)
     state = first_state(solver, x, outputs._replace(value=outputs.value + jnp.inf))
+    state = review.with_blank_setup(solver, oracle, state)
     if is_function(options.preconditioner):
         cost = total([cost, cost_of(options.preconditioner.recording.jaxpr)])
     if isinstance(layout.size, int):
@@ -62,7 +68,7 @@ def prepare(objective: Objective, x0: Any, options: Options, size: Any = None) -
         cost = cost._replace(
             operations=cost.operations + _OPERATIONS_A_VECTOR * vectors * layout.size
         )
-    return Problem(solver, Oracle(evaluate, product), state, cost)
+    return Problem(solver, oracle, state, cost)
 
 
 def make_solver(
@@ -99,7 +105,7 @@ def make_solver(
         traits=traits_of(memory, layout.size),
         learns_diagonal=isinstance(preconditioner, str) and preconditioner == "diagonal",
         precondition=_on_vectors(preconditioner, layout) if callable(preconditioner) else None,
-        setup=options.setup and (lambda x: options.setup(layout.unpack(x))),
+        setup=as_setup(options, layout),
         measuring=None,
         limits=Limits(max_iter=max_iter, max_evals=max_evals, max_products=max_products, **tests),
         has_tolerance=options.has_tolerance,
@@ -111,15 +117,15 @@ def make_solver(
     )
 
 
-def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool) -> Solver:
+def with_measuring(solver: Solver, cost: Cost) -> Solver:
     """For a solve with no tolerance. One that has a gradient test needs no verdict."""
     is_full = solver.traits.is_self_scaled
     size = None if solver.layout.is_spread and not is_full else solver.layout.size
     # A manifold has no axes to take the Hessian's columns along.
     size = size if solver.geometry.manifold is None else None
-    measuring = choices.measuring_for(
-        size, cost, is_full=is_full, is_exact=is_exact, is_call=is_call
-    )
+    assert solver.product_kind is not None
+    is_exact = solver.product_kind.is_exact
+    measuring = choices.measuring_for(size, cost, is_full=is_full, is_exact=is_exact)
     # A few products are no loss, and a small solve then takes the same steps under any cap.
     if measuring.at_start and solver.layout.size > choices.ALWAYS_FULL:
         measuring = measuring._replace(
@@ -131,6 +137,12 @@ def with_measuring(solver: Solver, cost: Cost, *, is_exact: bool, is_call: bool)
         c1 = jnp.maximum(search.c1, jnp.minimum(search.c2 / 2, _LEAST_DECREASE))
         method = dataclasses.replace(method, line_search=dataclasses.replace(search, c1=c1))
     return dataclasses.replace(solver, measuring=measuring, method=method)
+
+
+def as_setup(options: Any, layout: Layout) -> Setup | None:
+    if options.setup is None:
+        return None
+    return Setup(lambda operator: options.setup(layout.unpack(operator.base.x)))
 
 
 def as_geometry(options: Options, layout: Layout) -> Geometry:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core import warm
+from ttcg_jax._core import review, steering, warm
 from ttcg_jax._core.control import select, where
-from ttcg_jax._core.descent.state import GOES_ON, SETTLED, Evaluation
+from ttcg_jax._core.descent.state import GOES_ON, Evaluation
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
@@ -72,6 +72,7 @@ def resume(problem: Problem, earlier: Any) -> Problem:
     value, gradient, extra = problem.oracle.evaluate(x)
     fresh = warm.cold_start(solver, problem.state, Evaluation(x, gradient, extra), value)
     saved, goes_on = checkpoint.load(solver, earlier._state, fresh)
+    saved = review.set_up_again(solver, problem.oracle, saved)
     now, norm = saved.descent.scalars, fresh.descent.scalars.best.norm
 
     goes_on &= is_among(fresh.status, _UNFINISHED) & ~has_failed(saved.status)
@@ -85,21 +86,12 @@ def resume(problem: Problem, earlier: Any) -> Problem:
     status = fresh.status
     if not solver.has_tolerance and earlier._state.verifies:
         # Value and gradient do not show every change, so no verdict stands without a measurement.
-        judged = saved._replace(
-            round_start=saved.round_start._replace(value=fresh.round_start.value)
-        )
-        saved = select(
-            is_among(saved.status, _VERDICTS),
-            judged.with_scalars(ending=jnp.int32(SETTLED)),
-            saved,
-        )
+        saved = steering.measure_again(saved, is_among(saved.status, _VERDICTS))
     if (share := solver.limits.gtol_rel) is not None:
         # A relative test looks back to the first start, of which the fresh state knows nothing.
         is_met = (norm <= share * saved.context.start_norm) & (saved.context.start_norm < np.inf)
         status = where(is_met, int(Status.CONVERGED_RELATIVE), status)
-    is_owed = now.origin.interpolated & (status == RUNNING) & (now.ending == GOES_ON)
-    saved = saved.with_scalars(status=status, origin=now.origin._replace(unevaluated=is_owed))
-    state = select(goes_on, saved, begun)
+    state = select(goes_on, steering.go_on(saved, status), begun)
 
     def after(spent: Array, cap: Array) -> Array:
         return spent + jnp.minimum(cap, np.iinfo(np.int32).max - spent)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import io_callback
 
-from ttcg_jax._core import rounds
-from ttcg_jax._core.control import any_member, select, where
+from ttcg_jax._core import rounds, steering
+from ttcg_jax._core.control import any_member, select
 from ttcg_jax._core.descent.state import GOES_ON
 from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.rounds import Run
@@ -55,7 +55,7 @@ class _Notes(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Watched:
+class Runner:
     """A problem, run with whatever the user asked to see of it."""
 
     problem: Problem
@@ -134,9 +134,7 @@ class Watched:
             stops = _call_back(self.watching.ticket, turn.is_made, iterate) & (
                 now.status == RUNNING
             )
-            state = state.with_scalars(
-                status=where(stops, int(Status.STOPPED_BY_CALLBACK), now.status)
-            )
+            state = steering.stop(state, Status.STOPPED_BY_CALLBACK, stops)
         return state, _Notes(row, notes.table and history.written(notes.table, row))
 
     def iterate(self, state: State) -> Iterate:

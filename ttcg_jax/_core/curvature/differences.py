@@ -1,45 +1,21 @@
-"""Products with the Hessian: exact ones, or differences where JAX has no second derivative."""
+"""Where to take differences of the gradient, if JAX has no second derivative."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import each, select, where
+from ttcg_jax._core.control import select, where
 from ttcg_jax._core.curvature.interface import BasePoint
 from ttcg_jax._core.reduction import reduce_together
-from ttcg_jax._core.solver import Measuring
-from ttcg_jax._core.vector import Vector
+from ttcg_jax._core.vector import Vector, flat, shaped
 
 # A difference suits the typical variable, unless one would move by so many times what suits it.
 _MOST_EXCESS = 30
 # It goes backwards if the bounds leave so many times the room there.
 _MORE_ROOM = 1.5
-
-
-class Oracle(NamedTuple):
-    """The objective, as the solver calls it."""
-
-    evaluate: Callable[[Vector], tuple[Array, Vector, Any]]  # x -> (value, gradient, extra)
-    product: Callable[[Vector, Vector], Vector] | None = None  # (x, v) -> H·v
-
-
-def multiply(measuring: Measuring, oracle: Oracle, base: BasePoint, v: Vector) -> Vector:
-    """`unit·H·v`, for a measurement's probe v."""
-    if (exact := oracle.product) is None:
-        point, h = nearby(measuring, base, v)
-        return difference(base, oracle.evaluate(point)[1], h)
-
-    def product(v: Vector) -> Vector:
-        return exact(base.x, v) * base.unit
-
-    return each(product, v) if measuring.columns > 1 else product(v)
-
-
-def difference(base: BasePoint, gradient: Vector, h: Array) -> Vector:
-    return (gradient * base.unit - base.g) / h
 
 
 def moves(base: BasePoint, order: int) -> Vector:
@@ -61,7 +37,7 @@ def moves(base: BasePoint, order: int) -> Vector:
     return abs(base.x).map(move, base.g, base.weights, base.reach)
 
 
-def nearby(measuring: Measuring, base: BasePoint, v: Vector) -> tuple[Vector, Array]:
+def nearby(base: BasePoint, v: Vector, *, is_an_axis: bool) -> tuple[Vector, Array]:
     """A point within the bounds, and the h for which it is x + h·v."""
     shares = abs(v) / moves(base, order=1)
     found = reduce_together({"sum": shares, "count": shares.map(jnp.sign)}, {"most": shares})
@@ -73,4 +49,25 @@ def nearby(measuring: Measuring, base: BasePoint, v: Vector) -> tuple[Vector, Ar
         goes_back = abs(back - base.x).sum() > _MORE_ROOM * abs(forth - base.x).sum()
         point, h = select(goes_back, (back, -h), (forth, h))
     # Along an axis, neither rounding nor a bound changes the direction.
-    return point, (point - base.x).dot(v) if measuring.by == "hessian" else h
+    return point, (point - base.x).dot(v) if is_an_axis else h
+
+
+def central_ends(base: BasePoint, hessian: Array | None) -> Array:
+    """For each variable, its two values in a central difference, within the bounds.
+
+    They are a guess; or, given the Hessian that the guess led to, they suit each variable's unit.
+    """
+    if hessian is not None:
+        weights = shaped(1 / jnp.abs(jnp.diagonal(hessian)), base.x)
+        base = base._replace(weights=weights, has_weights=True)
+    move = moves(base, order=2)
+    return jnp.stack([flat(base.geometry.within(end)) for end in (base.x - move, base.x + move)])
+
+
+def central_column(gradients: Callable[[Any], Any], x: Any, ends: Any, axis: Any) -> Any:
+    """A column of the Hessian. `gradients` takes a stack of points. The arrays may be NumPy's."""
+    xp = x.__array_namespace__()
+    low, high = gradients(
+        xp.where((xp.arange(x.size, dtype=np.int32) == axis)[None], ends, x[None])
+    )
+    return (high - low) / (ends[1, axis] - ends[0, axis])

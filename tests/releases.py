@@ -230,7 +230,7 @@ def write(version):
             params, state = run.go_on(*run.start(), SAVED_AFTER)
             assert np.all(optax.tree.get(state, "format_version") == version), "another release"
             write_pickle("optax", name, {"params": params, "state": state})
-            _add_orbax(archive, name, {"params": params, "state": state})
+            add_orbax(archive, name, {"params": params, "state": state})
             later[f"optax_{name}"] = run.go_on(params, state, FURTHER)[0]
     for name in names["result"].split():
         solve = SOLVES[name]
@@ -243,7 +243,7 @@ def write(version):
     np.savez_compressed(folder / "later.npz", **arrays)
 
 
-def _add_orbax(archive, name, saved):
+def add_orbax(archive, name, saved):
     import orbax.checkpoint as ocp
 
     def unowned(member):

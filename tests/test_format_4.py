@@ -34,12 +34,11 @@ def saved(name):
 
 
 @pytest.mark.parametrize("name", SOLVES)
-def test_it_has_the_entries_of_todays(name):
-    x0, options, _ = SOLVES[name]
-    today, old = jax.eval_shape(lambda: minimize(bowl, x0, **options)), saved(name)
+def test_it_has_the_entries_that_todays_solve_needs(name):
+    """One that it lacks raises, as the continued solve is traced."""
+    old = saved(name)
     assert old.status in (Status.MAX_ITER, Status.MAX_EVALS, Status.UNVERIFIED) and old.message
-    assert sorted(old._state.names) == sorted(today._state.names)
-    assert set(old._course or ()) == set(today._course or ())
+    jax.eval_shape(lambda: minimize(bowl, old, **SOLVES[name][1]))
 
 
 @pytest.mark.thorough

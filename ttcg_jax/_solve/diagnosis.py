@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from ttcg_jax._core.control import any_member
 from ttcg_jax._solve.arguments.objective import Given, checked_call
@@ -13,14 +14,19 @@ from ttcg_jax._solve.compiling.fingerprint import ROUNDED_PRODUCT
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.settings import allowing_nans, is_debugging
 from ttcg_jax._solve.compiling.tracing import is_staging
-from ttcg_jax._solve.results.result import Result
+from ttcg_jax._solve.results.result import Result, memory_code
 
 
 def noting_rounding(result: Result, objective: Objective) -> Result:
     """So that its message can name a precision that the user has lowered."""
     if ROUNDED_PRODUCT not in objective.features:
         return result
-    return dataclasses.replace(result, _has_rounded_products=jnp.ones_like(result.success))
+    return dataclasses.replace(result, _memory=_as_rounded(result._memory))
+
+
+@jax.jit  # so that no constant is sent to the device, which a transfer guard would refuse
+def _as_rounded(code: Array) -> Array:
+    return code + memory_code(0, is_rounded=True)
 
 
 def debug_numbers(results: Result, call_of: Callable[[Any], Given]) -> None:

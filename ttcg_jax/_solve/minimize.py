@@ -208,5 +208,5 @@ def _minimize(task: Task) -> segments.Loop:
 def _with_errors(task: Task, result: Result, wanted: errors.Wanted) -> Result:
     """From no more than they depend on, so that they are seldom compiled again."""
     task = task._replace(x0=None, watching=Watching(), earlier=None)
-    bare = dataclasses.replace(result, aux=None, history=None, _state=None, _course=None)
+    bare = dataclasses.replace(result, aux=None, history=None, _state=None)
     return dataclasses.replace(result, **errors.run_on(stages.errors_at, task, bare, wanted))

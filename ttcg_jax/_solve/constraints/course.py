@@ -1,8 +1,7 @@
-"""What a constrained solve carries besides the solver's state, and how a result stores it."""
+"""What a constrained solve carries besides the solver's state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,8 +26,6 @@ class Pace(NamedTuple):
 
 
 class Course(NamedTuple):
-    """Results store these fields under their names, which are therefore a format."""
-
     schedule: Schedule
     scales: Scales
     coupling: Coupling | None
@@ -50,16 +47,9 @@ class Course(NamedTuple):
         scales = self.scales._replace(are_known=jnp.asarray(False))
         return self._replace(schedule=self.schedule.forgetful(), scales=scales)
 
-    def named(self) -> dict[str, Array]:
-        return {
-            jax.tree_util.keystr(path, simple=True, separator="_"): leaf
-            for path, leaf in jax.tree.leaves_with_path(self)
-        }
 
-    def filled(self, stored: dict[str, Any]) -> "Course":
-        """The stored course; or this one, if that was for constraints of another form."""
-        own = self.named()
-        if any(name not in stored or stored[name].shape != own[name].shape for name in own):
-            return self
-        leaves = [stored[name].astype(leaf.dtype) for name, leaf in own.items()]
-        return jax.tree.unflatten(jax.tree.structure(self), leaves)
+class Kept(NamedTuple):
+    """What a result keeps of a constrained solve. `results/stored.py` names its entries."""
+
+    course: Course
+    values: Array  # of the rows, at x

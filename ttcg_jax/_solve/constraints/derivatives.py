@@ -102,7 +102,7 @@ def differentiable(
     result: Result, objective: Objective, options: Options, inputs: list[Array]
 ) -> Result:
     """`implicit.differentiable`, where the multipliers move too."""
-    context = dataclasses.replace(result, history=None, _state=None, _course=None)
+    context = dataclasses.replace(result, history=None, _state=None)
     solution = _Solution(context, objective, options, inputs)
     skeleton, data = Skeleton.of(solution)
     moving = functools.partial(_multipliers, skeleton, chosen_precision())

@@ -21,10 +21,11 @@ from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import at_random
 from ttcg_jax._solve.constraints import scales, schedule, steering
-from ttcg_jax._solve.constraints.course import Course, Pace
+from ttcg_jax._solve.constraints.course import Course, Kept, Pace
 from ttcg_jax._solve.constraints.merit import merit_of, parts_of
 from ttcg_jax._solve.constraints.scales import Scales
 from ttcg_jax._solve.constraints.stack import Stack
+from ttcg_jax._solve.results import checkpoint
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import resume
 from ttcg_jax._solve.running.problem import Problem, prepare
@@ -48,14 +49,16 @@ def solve_of(task: Task) -> "Constrained":
         return prepare(merit, x0, options)
 
     course = Course.first(stack, layout.pack(x0))
-    if earlier is not None and earlier._course is not None:
-        course = select(resume.has_failed(earlier.status), course, course.filled(earlier._course))
+    kept = Kept(course, jnp.full(stack.size, np.nan, layout.dtype))
+    if earlier is not None:
+        kept = checkpoint.load_constraints(earlier, kept)
+        course = select(resume.has_failed(earlier.status), course, kept.course)
     problem = prepared(course)
     tests = problem.solver.limits
     problem = problem._replace(solver=steering.untested(problem.solver))
     if earlier is not None:
         problem = resume.resume(problem, earlier)
-        course = _continued(course, problem.state, earlier)
+        course = _continued(course, problem.state, earlier, kept.values)
 
     # Every other status waits for the end of a round, which a further evaluation brings about.
     now = problem.state.descent.scalars
@@ -71,11 +74,8 @@ def solve_of(task: Task) -> "Constrained":
     )
 
 
-def _continued(course: Course, state: State, earlier: Result) -> Course:
+def _continued(course: Course, state: State, earlier: Result, before: Array) -> Course:
     values = parts_of(state).values
-    before = (earlier._course or {}).get("values")
-    if before is None or before.shape != values.shape:
-        return course
     has_changed = jnp.any(jnp.abs(values - before) > _CHANGED * course.scales.sizes)
     return select(earlier.success | has_changed, course.forgetful(), course)
 
@@ -247,8 +247,6 @@ class Constrained(Runner):
         )
 
     def resumable(self, ended: Run) -> Result:
-        best, layout = ended.state.descent.best, self.problem.solver.layout
-        # What `resume` compares, to tell whether the problem has changed.
-        merit = {"fun": best.extra.value, "jac": layout.unpack(best.gradient, conjugate=True)}
-        stored = ended.notes.course.named() | merit | {"values": parts_of(ended.state).values}
-        return dataclasses.replace(super().resumable(ended), _course=stored)
+        kept = Kept(ended.notes.course, parts_of(ended.state).values)
+        saved = checkpoint.save(self.problem.solver, ended.state, kept)
+        return dataclasses.replace(self.result(ended), _state=saved)

@@ -2,22 +2,26 @@
 
 import dataclasses
 import re
-from typing import Any
+import warnings
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ttcg_jax._core import warm
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.results import stored
+from ttcg_jax._solve.results import formats, stored
+from ttcg_jax._solve.results.formats import SHELVES
 
-FORMAT_VERSION = 4
-_SHELVES = ("reals", "integers", "arrays")
-# The beginnings of the names that a result may lack, which start as in a new state. The first are
-# those of options that a continued solve may add: bounds, `x_scale`, or no tolerance.
+T = TypeVar("T")
+
+FORMAT_VERSION = 5
+# The beginnings of the names that a result may lack, which start as in a new state. Today's are
+# those of options that a continued solve may add: bounds, `x_scale`, no tolerance, or equalities.
 _MAY_LACK: dict[int, tuple[str, ...]] = {
     FORMAT_VERSION: (
         "shy",
@@ -26,8 +30,10 @@ _MAY_LACK: dict[int, tuple[str, ...]] = {
         "opening_outset_",
         "opening_forecast_",
         "trust_",
+        "constraints_coupling_",
     )
 }
+_MAY_LACK[4] = _MAY_LACK[5]
 _MAY_LACK[3] = _MAY_LACK[4]
 _MAY_LACK[2] = (
     *_MAY_LACK[3],
@@ -38,6 +44,15 @@ _MAY_LACK[1] = (
     *_MAY_LACK[2],
     *("best_", "heading_calm_", "metric_trial_image"),
     *("metric_evidence_next_look", "metric_evidence_dropped_at"),
+)
+
+_MULTIPLIERS = "constraints_multipliers"
+MULTIPLIERS_IN_FORMAT_4 = "schedule_multipliers"
+# All that is kept of a constrained solve of format 4.
+FROM_FORMAT_4 = ("reals:best_value", f"arrays:{_MULTIPLIERS}")
+_OTHER_X = (
+    "This result's x no longer has the shapes or the layout that its solve had. Start afresh from "
+    "result.x."
 )
 
 
@@ -63,6 +78,11 @@ class Checkpoint:
         found = re.findall(r", memory (\w+), line search ", self.made_by)[-1]
         return int(found) if found.isdigit() else found
 
+    @property
+    def holds_the_solver(self) -> bool:
+        """If not, the solve begins anew, from its x and its multipliers."""
+        return self.names != FROM_FORMAT_4
+
 
 def _describe(solver: Solver) -> str:
     kind = "diagonal" if solver.learns_diagonal else "identity"
@@ -75,74 +95,62 @@ def _describe(solver: Solver) -> str:
     )
 
 
-def save(solver: Solver, state: State) -> Checkpoint:
-    shelves: dict[str, list[Array]] = {shelf: [] for shelf in _SHELVES}
+def save(solver: Solver, state: State, constraints: Any = None) -> Checkpoint:
+    """`constraints` is a record of what a constrained solve carries besides the solver's state."""
+    entries = stored.named(state.to_store())
+    if constraints is not None:
+        # The result shows f, but the state is that of the merit function.
+        merit = {"value": state.descent.scalars.best.value, "gradient": state.descent.best.gradient}
+        entries |= stored.named({"constraints": constraints, "merit": merit})
+    shelves: dict[str, list[Array]] = {shelf: [] for shelf in SHELVES}
     names = []
-    for name, entry in stored.named(state.to_store()).items():
+    for name, entry in entries.items():
         for leaf in jax.tree.leaves(entry):
             shelf = "reals" if jnp.issubdtype(leaf.dtype, jnp.floating) else "integers"
             shelf = "arrays" if leaf.ndim or stored.is_vector(entry) else shelf
             shelves[shelf].append(leaf)
             names.append(f"{shelf}:{name}")
     integers = jnp.stack([leaf.astype(jnp.int32) for leaf in shelves["integers"]])
+    if label := formats.label(names, FORMAT_VERSION, _describe(solver)):
+        integers = jnp.concatenate([integers, np.array(label, np.int32)])
     about = _describe(solver), FORMAT_VERSION, tuple(names), not solver.has_tolerance
     return Checkpoint(jnp.stack(shelves["reals"]), integers, shelves["arrays"], *about)
 
 
-def _names_in_format_1(solver: Solver, x: Vector) -> list[str]:
-    """Format 1 kept the leaves of its state in order, without names."""
-
-    def reals(prefix: str, names: str) -> list[str]:
-        return [f"reals:{prefix}{name}" for name in names.split()]
-
-    def integers(prefix: str, names: str) -> list[str]:
-        return [f"integers:{prefix}{name}" for name in names.split()]
-
-    def vectors(names: str) -> list[str]:
-        shelves = ["arrays" if block.ndim else "reals" for block in x.blocks]
-        return [f"{shelf}:{name}" for name in names.split() for shelf in shelves]
-
-    method, search = solver.method, solver.method.line_search
-    names = vectors("x") + reals("origin_", "value") + vectors("g")
-    names += integers("origin_", "interpolated") + reals("origin_", "value_error gradient_error")
-    names += vectors("d") + reals("heading_", "slope length_squared secant_step")
-    names += integers("heading_", "steps")
-    if type(method.restart).__name__ == "Settled" and search.interpolate and not solver.memory:
-        names += integers("heading_calm_", "lines needed")
-    if solver.learns_diagonal:
-        names += vectors("metric_weights") + reals("metric_evidence_", "mean gain pause wait ban")
-    if solver.memory:
-        stacks = ["directions"] * len(x.blocks) + ["changes"] * len(x.blocks)
-        names += [f"arrays:metric_memory_{name}" for name in (*stacks, "steps", "inverse")]
-        names += integers("metric_memory_", "pushes stale")
-    names += vectors("metric_origin_image" * (solver.precondition is not None))
-    names += vectors("kept_0 kept_1" * bool(method._keeps)) + reals("bracket_", "step")
-    names += reals("bracket_low_", "step value slope") + reals("bracket_high_", "step value slope")
-    names += integers("bracket_", "trials")
-    if search.accelerate:  # A held trial lacked its products, so it is let go.
-        names += reals("released_", "step value slope") + vectors("released")
-    names += reals("progress_", "start_value start_norm value norm idle noise failures promise")
-    return names + reals("", "unit") + integers("", "anchoring closing status nit nfev")
-
-
-def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, Any]:
-    """The saved state, with whatever it lacks as in `fresh`; and whether it can go on as it is."""
-    if checkpoint.made_by != _describe(solver):
-        raise ValueError(
-            f"This result came from {checkpoint.made_by}, so it cannot go on with "
-            f"{_describe(solver)}. Pass the same options, or start afresh from result.x."
-        )
-    names = (
-        checkpoint.names if checkpoint.version > 1 else _names_in_format_1(solver, fresh.descent.x)
+def of_format_4(result: Any, course: dict[str, Any]) -> Checkpoint:
+    """Format 4 kept a constrained solve's entries in a dict. Only its multipliers mean the same."""
+    stored.check_whole(course, [MULTIPLIERS_IN_FORMAT_4], "result")
+    old, batch = result._state, np.shape(result.status)
+    shown = [jnp.reshape(leaf, (*batch, -1)) for leaf in jax.tree.leaves(result.multipliers)]
+    # Those that a result shows are a step ahead, and within a round that step may be wild.
+    multipliers = jnp.where(
+        jnp.expand_dims(result.success, -1),
+        jnp.concatenate(shown, -1),
+        course[MULTIPLIERS_IN_FORMAT_4],
     )
-    shelves = {shelf: iter(getattr(checkpoint, shelf)) for shelf in _SHELVES}
+    label = np.array(formats.label(FROM_FORMAT_4, FORMAT_VERSION, old.made_by), np.int32)
+    return dataclasses.replace(
+        old,
+        reals=jnp.expand_dims(result.fun, -1),
+        integers=jnp.broadcast_to(label, batch + label.shape),
+        arrays=[multipliers],
+        version=FORMAT_VERSION,
+        names=FROM_FORMAT_4,
+    )
+
+
+def _leaves(checkpoint: Checkpoint) -> dict[str, list[Any]]:
+    """Those of each entry."""
+    shelves = {shelf: iter(getattr(checkpoint, shelf)) for shelf in SHELVES}
     leaves: dict[str, list[Any]] = {}
-    for shelf, _, name in (name.partition(":") for name in names):
+    for shelf, _, name in (name.partition(":") for name in checkpoint.names):
         leaves.setdefault(name, []).append(next(shelves[shelf], None))
-    leaves, entries = stored.renamed(leaves), {}
-    wanted, may_lack = stored.named(fresh.to_store()), _MAY_LACK[checkpoint.version]
-    may_lack += () if solver.learns_diagonal else ("metric_weights",)
-    stored.check_whole(leaves, [name for name in wanted if not name.startswith(may_lack)], "result")
+    return stored.renamed(leaves)
+
+
+def _fitting(leaves: dict[str, list[Any]], wanted: dict[str, Any]) -> dict[str, Any]:
+    """The wanted entries that were saved with the same shapes."""
+    entries = {}
     for name, like in wanted.items():
         blocks, structure = jax.tree.flatten(like)
         found = leaves.get(name, [])
@@ -150,16 +158,74 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
             entries[name] = jax.tree.unflatten(
                 structure, [a.astype(b.dtype) for a, b in zip(found, blocks, strict=True)]
             )
-    if "x" not in entries:
-        raise ValueError(
-            "This result's x no longer has the shapes or the layout that its solve had. Start "
-            "afresh from result.x."
+    return entries
+
+
+def _is_labelled_so(checkpoint: Checkpoint) -> Any:
+    """A restored result has its target's names, though another release may have saved it."""
+    count = sum(name.startswith("integers:") for name in checkpoint.names)
+    if len(checkpoint.integers) == count:
+        return True
+    label = formats.label(checkpoint.names, checkpoint.version, checkpoint.made_by)
+    return jnp.array_equal(checkpoint.integers[count:-2], np.array(label[:-2], np.int32))
+
+
+def load_constraints(earlier: Any, fresh: T) -> T:
+    """The record that `save` took as `constraints`; or `fresh`, if the solve had none."""
+    checkpoint = earlier._state
+    leaves, wanted = _leaves(checkpoint), stored.named({"constraints": fresh})
+    if not any(name.startswith(("constraints_", "merit_")) for name in leaves):
+        return fresh
+    may_lack = _MAY_LACK[checkpoint.version]
+    needed = [name for name in wanted if not name.startswith(may_lack)]
+    stored.check_whole(leaves, needed if checkpoint.holds_the_solver else [], "result")
+    entries = _fitting(leaves, wanted)
+    if _MULTIPLIERS not in entries:
+        warnings.warn(
+            f"This result has multipliers for {leaves[_MULTIPLIERS][0].size} constraint values, "
+            f"but there are now {wanted[_MULTIPLIERS].size}, so the multipliers start from zero. "
+            "With other constraints, pass result.x as x0.",
+            stacklevel=2,
         )
+        return fresh
+    return stored.filled({"constraints": fresh}, entries)["constraints"]
+
+
+def evaluation(solver: Solver, earlier: Any) -> tuple[Array, Vector]:
+    """The value and gradient at a result's x, of the function that its state was minimizing."""
+    value, gradient = solver.scalar(earlier.fun), solver.layout.pack(earlier.jac, conjugate=True)
+    merit = _fitting(_leaves(earlier._state), {"merit_value": value, "merit_gradient": gradient})
+    return merit.get("merit_value", value), merit.get("merit_gradient", gradient)
+
+
+def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, Any]:
+    """The saved state, with whatever it lacks as in `fresh`; and whether it can go on as it is."""
+    if not checkpoint.holds_the_solver:
+        return fresh, False
+    if checkpoint.made_by != _describe(solver):
+        raise ValueError(
+            f"This result came from {checkpoint.made_by}, so it cannot go on with "
+            f"{_describe(solver)}. Pass the same options, or start afresh from result.x."
+        )
+    if not checkpoint.names:  # format 1 had none
+        shelves = formats.Shelves(checkpoint.reals, checkpoint.integers, checkpoint.arrays)
+        blocks = [block.shape for block in fresh.descent.x.blocks]
+        names = formats.recognized(shelves, 1, checkpoint.made_by, blocks)
+        if names is None:
+            raise ValueError(_OTHER_X)
+        checkpoint = dataclasses.replace(checkpoint, names=names)
+    leaves = _leaves(checkpoint)
+    wanted, may_lack = stored.named(fresh.to_store()), _MAY_LACK[checkpoint.version]
+    may_lack += () if solver.learns_diagonal else ("metric_weights",)
+    stored.check_whole(leaves, [name for name in wanted if not name.startswith(may_lack)], "result")
+    entries = _fitting(leaves, wanted)
+    if "x" not in entries:
+        raise ValueError(_OTHER_X)
     saved = stored.filled(fresh.to_store(), entries)
     measured = stored.named({"measurement": saved.measurement})
     saved = warm.restored(saved, fresh, has_measurement=entries.keys() >= measured.keys())
     if checkpoint.version >= 3:
-        return saved, True
+        return saved, _is_labelled_so(checkpoint)
     # Those formats could also stop within a restart or a check, which begins again.
     was_searching = leaves["phase" if checkpoint.version == 2 else "anchoring"][0] == 0
     return warm.searching(saved), was_searching

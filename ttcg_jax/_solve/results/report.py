@@ -21,8 +21,9 @@ _BY_CURVATURE = "Converged: the measured curvature shows no way down, and little
 
 def messages(result: Any) -> Any:
     codes = np.asarray(result.status)
-    is_rounded = result._has_rounded_products is not None
-    texts = np.array([message_of(Status(code), is_rounded) for code in codes.flat], object)
+    are_rounded = result._is_rounded | (result._has_rounded_products is not None)
+    cases = np.broadcast(codes, are_rounded)
+    texts = np.array([message_of(Status(code), bool(rounded)) for code, rounded in cases], object)
     if result._state is not None:
         passed = _BY_CURVATURE if result._state.verifies else "Converged: max|g| is within gtol."
         texts[codes.ravel() == Status.CONVERGED] = passed

@@ -26,6 +26,8 @@ serializable(History)
 
 _SUCCESSES = (Status.CONVERGED, Status.CONVERGED_L2, Status.CONVERGED_RELATIVE)
 _FULL = -1
+# Added to the code of the memory. A leaf of its own would change a saved result's structure.
+_ROUNDED = 2**30
 
 
 @serializable
@@ -82,16 +84,16 @@ class Result:
     hess_inv: Array | None = None
     stderr: Any = None
     _hessian_flaw: Array | None = None
-    _memory: Array | None = None
+    _memory: Array | None = None  # see `memory_code`
     nhev: Any = None
-    _has_rounded_products: Array | None = None
+    _has_rounded_products: Array | None = None  # only in format 4
     undetermined: Any = None
     errors: Errors | None = None
     multipliers: Any = None
     violation: Array | None = None
     _worst_row: Array | None = None
     _penalty: Any = None  # the last round's multipliers, weights and coupling
-    _course: dict[str, Any] | None = None  # what a constrained solve goes on from
+    _course: dict[str, Any] | None = None  # only in format 4, for a constrained solve
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
@@ -105,9 +107,14 @@ class Result:
             return self._state and self._state.memory
         if _checks.is_traced(self._memory):
             raise TypeError("memory cannot be read under jit or vmap. Return the result first.")
-        codes = np.asarray(self._memory)
+        codes = np.asarray(self._memory) - _ROUNDED * self._is_rounded
         choices = np.array(["full" if k == _FULL else int(k) for k in codes.flat], object)
         return choices.reshape(codes.shape)[()]
+
+    @property
+    def _is_rounded(self) -> Any:
+        """Whether the objective's products were at a lowered precision."""
+        return np.asarray(0 if self._memory is None else self._memory) > _ROUNDED // 2
 
     @property
     def njev(self) -> Array:
@@ -144,6 +151,10 @@ class Result:
         return report.printed(self)
 
 
+def memory_code(memory: int | str, is_rounded: bool = False) -> int:
+    return (_FULL if memory == "full" else int(memory)) + _ROUNDED * is_rounded
+
+
 def conclude(solver: Solver, state: State) -> Result:
     """The result of a finished state whose `best.extra` is an objective's `Outputs`."""
     best, now, gtol = state.descent.best, state.descent.scalars, solver.limits.gtol
@@ -162,5 +173,5 @@ def conclude(solver: Solver, state: State) -> Result:
         gtol=gtol
         if solver.has_tolerance
         else jnp.where(success, jnp.maximum(gtol, now.best.norm), gtol),
-        _memory=jnp.int32(_FULL if solver.memory == "full" else solver.memory),
+        _memory=jnp.int32(memory_code(solver.memory)),
     )

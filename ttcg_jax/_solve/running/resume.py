@@ -13,6 +13,7 @@ from ttcg_jax._core.descent.state import GOES_ON, Evaluation
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
+from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.results import checkpoint
 from ttcg_jax._solve.results.result import Result
@@ -51,14 +52,15 @@ def check_earlier(result: Result) -> Result:
         ["x", "aux", "history", "hess_inv", "stderr", "_hessian_flaw", "undetermined", "errors"]
     )
     unread |= dict.fromkeys(["multipliers", "violation", "_worst_row", "_penalty"])
-    if result._course is not None:  # its state is that of the augmented Lagrangian
-        unread |= {name: result._course[name] for name in ("fun", "jac")}
+    if result._course is not None:
+        unread |= {"_state": checkpoint.of_format_4(result, result._course), "_course": None}
     return dataclasses.replace(result, **unread)
 
 
 def with_its_memory(options: Options, earlier: Any) -> Options:
     """Where the default would choose, a continued solve keeps the choice that was made."""
-    return options.with_memory(earlier._state.memory) if options.method._memory is None else options
+    is_chosen = options.method._memory is None and earlier._state.holds_the_solver
+    return options.with_memory(earlier._state.memory) if is_chosen else options
 
 
 def resume(problem: Problem, earlier: Any) -> Problem:
@@ -74,12 +76,13 @@ def resume(problem: Problem, earlier: Any) -> Problem:
     saved, goes_on = checkpoint.load(solver, earlier._state, fresh)
     saved = review.set_up_again(solver, problem.oracle, saved)
     now, norm = saved.descent.scalars, fresh.descent.scalars.best.norm
+    before = checkpoint.evaluation(solver, earlier)
 
     goes_on &= is_among(fresh.status, _UNFINISHED) & ~has_failed(saved.status)
     # A measurement that was cut short has borrowed the metric.
-    fits = (now.ending == GOES_ON) & warm.is_moderate(solver.scalar(earlier.fun), value)
+    fits = (now.ending == GOES_ON) & warm.is_moderate(before[0], value)
     begun = warm.warm_start(solver, saved, fresh, goes_on & fits)
-    goes_on &= _is_unchanged(solver, fresh, earlier)
+    goes_on &= _is_unchanged(solver, fresh, *before)
     if solver.box is not None:
         is_inside = ~solver.box.project(saved.descent.x).map(jnp.not_equal, saved.descent.x).max()
         goes_on &= is_inside | (now.ending != GOES_ON)
@@ -117,12 +120,12 @@ def is_among(status: Array, codes: tuple[int, ...]) -> Array:
     return jnp.any(status == np.array(codes, np.int32))
 
 
-def _is_unchanged(solver: Solver, fresh: State, earlier: Any) -> Array:
+def _is_unchanged(solver: Solver, fresh: State, value: Array, slope: Vector) -> Array:
     """Equal but for rounding, which two compilations of one objective need not share."""
     best, (x, gradient, _) = fresh.descent.scalars.best, fresh.descent.best
     rounding = solver.eps * (jnp.abs(best.value) + abs(x * gradient).sum())
-    value_change = jnp.abs(best.value - solver.scalar(earlier.fun))
-    gradient_change = abs(gradient - solver.layout.pack(earlier.jac, conjugate=True)).max()
+    value_change = jnp.abs(best.value - value)
+    gradient_change = abs(gradient - slope).max()
     return (value_change <= _ROUNDINGS_BETWEEN_EVALUATIONS * rounding) & (
         gradient_change <= _HARMLESS_CHANGE_OF_GRADIENT * best.norm
     )

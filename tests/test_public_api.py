@@ -89,6 +89,7 @@ PUBLIC = {
 # A part of the package imports only itself and the layers before its own.
 LAYERS = [
     {"_core", "_checks", "_moved", "_names", "_plots", "_threads"},
+    {"_grid"},
     {"line_searches", "restarts", "problems", "manifolds"},
     {"methods"},
     {"_solve"},

@@ -1,0 +1,8 @@
+"""The preconditioner for grids: read the Hessian's stencil off a few products, and invert it.
+
+Start at `preconditioner.py`. A *field* is an array of shape (channels, *lengths).
+"""
+
+from ttcg_jax._grid.preconditioner import Grid
+
+__all__ = ["Grid"]

@@ -152,7 +152,7 @@ def test_import_loads_nothing_optional(tmp_path):
 def test_the_core_has_layers_too():
     """So the descent knows no verdict and no measurement, and a metric knows no descent."""
     layers = [
-        {"vector", "manual_axes", "floats", "status"},
+        {"vector", "manual_axes", "fields", "floats", "status"},
         {"control", "layout", "reduction"},
         {"geometry", "method"},
         {"solver"},

@@ -11,8 +11,9 @@ from ttcg_jax import _checks
 from ttcg_jax._batch.grid import BYTES_A_CELL
 from ttcg_jax._batch.members import Members
 from ttcg_jax._batch.schedule import Wishes
-from ttcg_jax._solve.arguments.objective import Given, as_array, check_objective
+from ttcg_jax._solve.arguments.objective import Given, check_objective
 from ttcg_jax._solve.arguments.options import check_options
+from ttcg_jax._solve.arguments.tables import as_array
 from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
 from ttcg_jax._solve.derivatives.errors import Wanted, check_wanted
 from ttcg_jax._solve.minimize import minimize

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 
 from ttcg_jax import _checks, _plots
-from ttcg_jax._core.method.search import static
+from ttcg_jax._core.fields import static
 from ttcg_jax._core.status import Status
 from ttcg_jax._solve.compiling.programs import partition
 from ttcg_jax._solve.results.result import Result

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ttcg_jax._core.method.search import static
+from ttcg_jax._core.fields import static
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.results.result import Result

@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 import jax
 
+from ttcg_jax._core.fields import static
 from ttcg_jax._core.method.restart import Restart
-from ttcg_jax._core.method.search import LineSearch, static
+from ttcg_jax._core.method.search import LineSearch
 
 
 @jax.tree_util.register_dataclass

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ttcg_jax._core.control import select, where
+from ttcg_jax._core.fields import static
 from ttcg_jax._core.floats import from_range, power_of_two
 
 # A trial keeps this share of a bracket's width from each end, so that the bracket shrinks; or the
@@ -20,11 +21,6 @@ _MARGIN, _LEAST_RETREAT = 0.1, 0.01
 _LEAST_GROWTH, _FURTHER_GROWTH, _MOST_SECANT = 1.1, 0.5, 25
 # Of the dtype's exponents: a step that leaves room for x + step·d.
 _SHARE_OF_RANGE = 0.7
-
-
-def static(default: Any) -> Any:
-    """A dataclass field that is part of the program's structure, and is never traced."""
-    return dataclasses.field(default=default, metadata={"static": True})
 
 
 class Point(NamedTuple):

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ttcg_jax import _checks
@@ -38,15 +37,6 @@ def check_objective(fun: Any, args: Any, has_aux: bool, jac: Any) -> Given:
     # A named tuple is one argument, as any other pytree is.
     args = args if type(args) is tuple else (args,)
     return Given(fun, args, bool(has_aux), False if jac is None else jac)
-
-
-def as_array(leaf: Any) -> Any:
-    """The numbers of a pandas column or table, which JAX does not take; anything else as it is."""
-    return (
-        np.asarray(leaf.to_numpy())
-        if hasattr(leaf, "to_numpy") and not isinstance(leaf, type)
-        else leaf
-    )
 
 
 def checked_call(given: Given, x: Any) -> Any:

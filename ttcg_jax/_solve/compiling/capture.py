@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.arguments.objective import Given, as_array, checked_call
+from ttcg_jax._solve.arguments import tables
+from ttcg_jax._solve.arguments.objective import Given, checked_call
 from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
 from ttcg_jax._solve.compiling.hessian import early_product, traced_jvp
 from ttcg_jax._solve.compiling.objective import Objective, with_gradient
@@ -62,39 +63,15 @@ def _other_readings(
 ) -> Iterator[tuple[tuple[Any, ...], Callable[[Any], bool]]]:
     """Args are passed as they are, so a call means what the same Python does. If that fails, the
     objective may need what only JAX's arrays can do, such as taking a traced index."""
-    leaves, forms = jax.tree.leaves(args), [args]
-    if any(as_array(leaf) is not leaf for leaf in leaves):
-        forms = [jax.tree.map(convert, args) for convert in (as_array, _as_columns)]
     # Each traces more than the last: NumPy's arrays, then floats too, then integers too.
     kinds: list[Any] = [np.ndarray, np.ndarray | float | complex | np.inexact, object]
-    for form in forms:
+    for form in tables.forms_of(args):
         on_host = [a for a in jax.tree.leaves(form) if is_data(a) and not isinstance(a, jax.Array)]
         tried = 0
         for kind in kinds:
             if (count := sum(isinstance(leaf, kind) for leaf in on_host)) > tried:
                 tried = count
                 yield form, lambda leaf, kind=kind: isinstance(leaf, kind)  # type: ignore[misc]
-
-
-class _Columns(dict[Any, Any]):
-    """A table's, by key or by attribute."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(name)
-        return self[name]
-
-
-jax.tree_util.register_pytree_node(
-    _Columns,
-    lambda table: (list(table.values()), tuple(table)),
-    lambda names, columns: _Columns(zip(names, columns, strict=True)),
-)
-
-
-def _as_columns(leaf: Any) -> Any:
-    is_table = hasattr(leaf, "columns") and hasattr(leaf, "to_numpy")
-    return _Columns({n: as_array(leaf[n]) for n in leaf.columns}) if is_table else as_array(leaf)
 
 
 def _of_a_jitted(given: Given, x: Any) -> Objective | None:

@@ -12,9 +12,9 @@ from jax import Array
 
 from ttcg_jax import _checks
 from ttcg_jax._core import manual_axes
+from ttcg_jax._core.fields import static
 from ttcg_jax._core.geometry.box import are_crossed
 from ttcg_jax._core.layout import Layout
-from ttcg_jax._core.method.search import static
 from ttcg_jax._core.vector import flattened
 from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.compiling.capture import capture

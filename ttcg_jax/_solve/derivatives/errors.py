@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 from ttcg_jax._core.curvature import BasePoint, differences
 from ttcg_jax._core.curvature.operator import Operator
+from ttcg_jax._core.fields import static
 from ttcg_jax._core.layout import Layout
-from ttcg_jax._core.method.search import static
 from ttcg_jax._core.status import Status
 from ttcg_jax._core.vector import flat, shaped
 from ttcg_jax._solve.arguments.objective import Given

@@ -84,10 +84,12 @@ def inverse_factor(blocks: Array, least_pivot: float) -> tuple[Array, Array]:
     """G with GᵀG = A⁻¹, and whether every A is positive definite. If not, G is of no use."""
     if len(blocks) <= _LARGEST_SMALL_BLOCK:
         return modified_inverse_factor(blocks, least_pivot)
-    lower = lax.linalg.cholesky(jnp.moveaxis(blocks, -1, 0), symmetrize_input=False)
-    unit = jnp.broadcast_to(jnp.eye(len(blocks), dtype=blocks.dtype), lower.shape)
-    is_definite = (jnp.diagonal(lower, axis1=1, axis2=2) ** 2 >= least_pivot).all()
-    return jnp.moveaxis(solve_triangular(lower, unit, lower=True), 0, -1), is_definite
+    blocks = blocks if blocks.ndim == 2 else jnp.moveaxis(blocks, -1, 0)
+    lower = lax.linalg.cholesky(blocks.mT, symmetrize_input=False)
+    unit = jnp.broadcast_to(jnp.eye(blocks.shape[-1], dtype=blocks.dtype), lower.shape)
+    factor = solve_triangular(lower, unit, lower=True)
+    is_definite = (jnp.diagonal(lower, axis1=-2, axis2=-1) ** 2 >= least_pivot).all()
+    return factor if blocks.ndim == 2 else jnp.moveaxis(factor, 0, -1), is_definite
 
 
 def positive_factor(blocks: Array, sizes: Array) -> tuple[Array, Array]:

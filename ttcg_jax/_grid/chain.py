@@ -16,15 +16,16 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core import manual_axes
+from ttcg_jax._core.control import while_loop
 from ttcg_jax._grid import blocks
 from ttcg_jax._grid.blocks import times, transposed
-from ttcg_jax._grid.stencil import Lattice, stacked, taken
+from ttcg_jax._grid.stencil import Lattice, along, stacked
 
 # The last levels fill little of their chunk, so narrower chunks waste less. But each is a step.
 _MOST_CHUNKS = 16
 # A chunk has at least about so many entries, to be worth a step.
 _LEAST_ENTRIES = 8192
-# The least shift that succeeds leaves the matrix nearly singular, so it is raised by this factor.
+# The least shift that succeeds leaves the matrix nearly singular, so about this multiple is used.
 _MARGIN = 2
 
 
@@ -80,7 +81,7 @@ class Chain:
         array = jnp.moveaxis(array, self._axis, -1).reshape(*leading, -1, length)
         if self._is_folded:
             index = jnp.arange(length, dtype=jnp.int32)
-            array = taken(array, jnp.where(index % 2 == 0, index // 2, length - 1 - index // 2), -1)
+            array = array[..., jnp.where(index % 2 == 0, index // 2, length - 1 - index // 2)]
         count = 1 if self.is_dense else 2 * math.prod(self._chunks)
         blank = 0 if self.is_dense else self._group
         widths = [(0, 0)] * (array.ndim - 1) + [(blank, count * self._group - blank - length)]
@@ -94,55 +95,53 @@ class Chain:
         v = v.reshape(self.channels, *lengths, -1)[..., blank : blank + length]
         if self._is_folded:
             index = jnp.arange(length, dtype=jnp.int32)
-            v = taken(v, jnp.minimum(2 * index, 2 * (length - index) - 1), -1)
+            v = v[..., jnp.minimum(2 * index, 2 * (length - index) - 1)]
         return jnp.moveaxis(v, -1, self._axis)
 
-    def _matrix(self, stencil: Array) -> tuple[Array, Array]:
+    def _matrix(self, bare: Array) -> tuple[Array, Array]:
         """Each block of the diagonal, and the block to its right."""
         lattice = self.lattice
         names = 1 + jnp.arange(math.prod(lattice.lengths), dtype=jnp.int32).reshape(lattice.lengths)
-        haloed = lattice.with_halo(names)
-        neighbours = self._in_blocks(stacked([lattice.at(haloed, o) for o in lattice.offsets]))
-        entries, neighbours = lax.optimization_barrier((self._in_blocks(stencil), neighbours))
+        haloed, offsets = lattice.with_halo(names), lattice.offsets[lattice.zero :]
+        neighbours = stacked([lattice.at(haloed, offset) for offset in offsets])
+        shares = np.r_[0.5, np.ones(len(offsets) - 1)].astype(bare.dtype)
+        entries = bare[lattice.zero :] * along(shares, -bare.ndim)
+        entries, neighbours = lax.optimization_barrier(
+            (self._in_blocks(entries).swapaxes(2, 3), self._in_blocks(neighbours))
+        )
 
         def half(step: int) -> Array:
-            """The couplings that the stencil holds, to the block that is `step` further on."""
+            """The couplings at those offsets, to the block that is `step` further on."""
             partners = jnp.roll(neighbours[0], -step, -1)[None, None, None]
             matrix = blocks.total(
-                jnp.where(names[None, :, None, None] == partners, values[:, :, :, None], 0) * share
-                for names, values, share in zip(
-                    neighbours,
-                    entries.swapaxes(2, 3),
-                    [0.5] + [1] * (len(entries) - 1),
-                    strict=True,
-                )
+                jnp.where(names[None, :, None, None] == partners, values[:, :, :, None], 0)
+                for names, values in zip(neighbours, entries, strict=True)
             )
             return matrix.reshape(*2 * [self.channels * neighbours.shape[1]], -1)
 
-        own = lax.optimization_barrier(half(0))
+        own = half(0) + transposed(half(0))
         if self.is_dense:
-            return own + transposed(own), own
-        return own + transposed(own), half(1) + jnp.roll(transposed(half(-1)), -1, -1)
+            return own[..., 0], own[..., 0]
+        if len(lattice.lengths) == 1 and not self._is_folded:  # every offset leads forward
+            return own, half(1)
+        return own, half(1) + jnp.roll(transposed(half(-1)), -1, -1)
 
-    def factored(self, stencil: Array, least_pivot: float) -> Factors:
-        """The factors of the stencil, plus a multiple of its diagonal if it is not definite."""
-        own, onward = self._matrix(stencil)
+    def factored(self, bare: Array, least_pivot: float) -> Factors:
+        """The factors of a stencil, plus a multiple of its diagonal if it is not definite."""
+        own, onward = self._matrix(bare)
         diagonal = blocks.diagonal(own)
         scales = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
-        # A row of zeros becomes one of the identity.
-        own = jnp.where(blocks.identity(own) == 1, 1, blocks.scaled(own, scales))
+        own = blocks.scaled(own, scales)
         onward = onward * scales[:, None] * jnp.roll(scales, -1, -1)[None]
 
         def attempt(shift: Array) -> tuple[Any, Array]:
-            # Dividing keeps the diagonal at 1.
-            shifted = (own + shift * blocks.identity(own)) / (1 + shift)
+            # Dividing keeps the diagonal at 1. A row of zeros becomes one of the identity.
+            shifted = jnp.where(blocks.identity(own) == 1, 1, own / (1 + shift))
             if self.is_dense:
                 return blocks.inverse_factor(shifted, least_pivot)
             return self._reduced(shifted, onward / (1 + shift), least_pivot)
 
-        # After `repairs`, this shift makes the matrix diagonally dominant.
-        most = 4 * len(stencil) * self.channels
-        steps, shift = _with_least_shift(attempt, most, like=own)
+        steps, shift = _with_least_shift(attempt, like=own)
         return Factors(scales * lax.rsqrt(1 + shift), steps, shift)
 
     def _reduced(self, own: Array, onward: Array, least_pivot: float) -> tuple[Any, Array]:
@@ -172,7 +171,7 @@ class Chain:
     def solved(self, factors: Factors, v: Array) -> Array:
         v = self._in_blocks(v).reshape(factors.scales.shape) * factors.scales
         if self.is_dense:
-            return self._as_field(blocks.solved(factors.steps, v) * factors.scales)
+            return self._as_field((blocks.solved(factors.steps, v) * factors.scales)[:, None])
         width, starts = self._chunks[1], self._starts()
 
         def eliminate(carry: Any, step: Any) -> tuple[Any, Array]:
@@ -213,28 +212,28 @@ def _written(array: Array, start: Array, *pieces: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(array, update, start, -1)
 
 
-def _with_least_shift(attempt: Any, most: float, like: Array) -> tuple[Any, Array]:
+def _with_least_shift(attempt: Any, like: Array) -> tuple[Any, Array]:
     """The result of `attempt(shift)` for no shift; or else for about the least that succeeds.
 
-    It bisects the shift's exponent, which takes at most eight attempts.
+    It bisects the shift's exponent between those of eps and 1 / eps, in at most nine attempts.
     """
-    lowest, highest = np.finfo(like.dtype).machep - 1, math.ceil(math.log2(most))
-    attempt = jax.jit(attempt)
+    digits, attempt = np.finfo(like.dtype).nmant, jax.jit(attempt)
 
-    def again(carry: Any) -> Any:
-        _, _, fails, succeeds, count = carry
-        is_last, middle = succeeds - fails == 1, (fails + succeeds) // 2
-        exponent = jnp.where(is_last, succeeds + math.log2(_MARGIN), middle)
-        shift = jnp.where(count == 0, 0, jnp.exp2(exponent))
+    def again(result: Any, search: Any) -> Any:
+        # The search's `width` is 0 before the first attempt, and negative after the last.
+        shift, exponent, width = search
         result, is_definite = attempt(shift)
-        fails = jnp.where((count > 0) & ~is_definite, middle, fails)
-        succeeds = jnp.where((count > 0) & is_definite, middle, succeeds)
-        is_done = is_last | (count == 0) & is_definite
-        return manual_axes.alike(
-            (result, shift, fails, succeeds, jnp.where(is_done, -1, count + 1))
+        is_first, is_last = width == 0, (width == 0.25) | (width == 0) & is_definite
+        width = jnp.where(is_first, 2.0 ** digits.bit_length(), width) / 2
+        exponent += jnp.where(is_first, 0, jnp.where(is_definite, -2 * width, 2 * width))
+        following = jnp.exp2(exponent) * jnp.where(width == 0.25, _MARGIN, 1)
+        return result, (
+            jnp.where(is_last, shift, following),
+            exponent,
+            jnp.where(is_last, -1, width),
         )
 
-    zero = jnp.zeros_like(like, shape=())
+    zero = manual_axes.varying(jnp.zeros((), like.dtype), manual_axes.axes_of(like))
     blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(zero)[0])
-    start = manual_axes.alike((blank, zero, zero + lowest, zero + highest, jnp.int32(0), like))
-    return lax.while_loop(lambda carry: carry[-1] >= 0, again, start[:-1])[:2]
+    result, search = while_loop(lambda _, search: search[2] >= 0, again, blank, (zero,) * 3)
+    return result, search[0]

@@ -1,9 +1,11 @@
 """Probes whose images hold every entry of a stencil (Curtis, Powell and Reid 1974).
 
 Points of one colour are more than 2·radius apart, so no row of the operator meets two of them.
+Each image is sorted at once by its steps along the first axis, so that fewer need to be kept.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,51 +31,61 @@ def count(lattice: Lattice) -> int:
     return math.prod(_counts(lattice))
 
 
-def _colours(lattice: Lattice, axis: int, steps: np.ndarray) -> np.ndarray:
+def _colours(lattice: Lattice, axis: int, steps: range) -> np.ndarray:
     """Along one axis, the colour of the neighbour at each step from each point; −1 off the grid."""
     length, (run, longer) = lattice.lengths[axis], _runs(lattice, axis)
-    reached = np.arange(length) + steps[:, None]
+    reached = np.add.outer(steps, np.arange(length))
     places, end = reached % length, longer * (run + 1)
     colours = np.where(places < end, places % (run + 1), (places - end) % run)
-    return np.where(lattice.periodic[axis] | (places == reached), colours, -1).astype(np.int16)
+    return np.where(lattice.periodic[axis] | (places == reached), colours, -1).astype(np.int32)
 
 
 def probe(lattice: Lattice, channels: int, number: Array) -> Array:
     """Where that probe is 1. A number that is out of range gives none."""
     shape = (channels, *lattice.lengths)
-    numbers = lax.broadcasted_iota(np.int32, shape, 0)
-    for axis in lattice.axes:
-        stride = channels * math.prod(_counts(lattice)[axis:][1:])
-        colours = _colours(lattice, axis, np.zeros(1, int))[0].astype(np.int32)
-        numbers += lax.broadcast_in_dim(stride * colours, shape, [len(shape) + axis])
-    return numbers == number
+    is_set = lax.broadcasted_iota(np.int32, shape, 0) == number % channels
+    colour = number // channels
+    for axis in reversed(lattice.axes):
+        is_first = axis == lattice.axes[0]
+        colour, own = (0, colour) if is_first else divmod(colour, _counts(lattice)[axis])
+        is_set &= lax.broadcast_in_dim(
+            _colours(lattice, axis, range(1))[0] == own, shape, [len(shape) + axis]
+        )
+    return is_set
 
 
-def stencil_from(lattice: Lattice, images: Array) -> Array:
-    """The stencil without its halo, from the images of the probes."""
-    channels, radius, count = images.shape[1], lattice.radius, len(lattice.lengths)
-    # An entry that is not finite says nothing, as at the edge of a square root's domain.
-    entries = jnp.where(jnp.isfinite(images), images, 0)
-    entries = entries.reshape(*_counts(lattice), channels, *images.shape[1:])
-    for number, axis in enumerate(lattice.axes):  # each axis's colours become its offsets
-        steps = np.arange(-radius if number else 0, radius + 1)
+def blank(lattice: Lattice, channels: int, dtype: Any) -> Array:
+    """[step along the first axis, colour along the others and probed channel, channel, *point]."""
+    others = math.prod(_counts(lattice)[1:]) * channels
+    return jnp.zeros((lattice.radius + 1, others, channels, *lattice.lengths), dtype)
+
+
+def with_image(lattice: Lattice, entries: Array, number: Array, image: Array) -> Array:
+    """With the entries that the image of that probe holds."""
+    colour, place = divmod(number, entries.shape[1])
+    colours = _colours(lattice, lattice.axes[0], range(lattice.radius + 1))
+    is_held = along((colours[:, None] == colour) & (number >= 0), lattice.axes[0])
+    held = jnp.where(is_held, image[None], lax.dynamic_index_in_dim(entries, place, 1, False))
+    return lax.dynamic_update_index_in_dim(entries, held, place, 1)
+
+
+def stencil_from(lattice: Lattice, entries: Array) -> Array:
+    """The bare stencil, once `entries` has taken in every image."""
+    radius, channels = lattice.radius, entries.shape[2]
+    entries = entries.reshape(radius + 1, *_counts(lattice)[1:], channels, *entries.shape[2:])
+    for number, axis in enumerate(lattice.axes):
+        steps = range(-radius if number else 0, radius + 1)
         shape = [1] * entries.ndim
         shape[number], shape[axis] = len(steps), lattice.lengths[axis]
-        colours = _colours(lattice, axis, steps).reshape(shape)
-        entries = blocks.total(
-            jnp.where(colours == colour, lax.index_in_dim(entries, colour, number), 0)
-            for colour in range(entries.shape[number])
-        )
-        if lattice.periodic[axis] and (length := lattice.lengths[axis]) <= 2 * radius:
-            # Several offsets lead to one neighbour, and share its entry.
-            ways = 1 + (radius - steps) // length + (radius + steps) // length
-            entries /= along(ways.astype(entries.dtype), number - entries.ndim)[(None,) * number]
-        if number < count - 2:
+        if number > 0:  # this axis's colours become its steps
+            colours = _colours(lattice, axis, steps).reshape(shape)
             entries = lax.optimization_barrier(entries)
-    stencil = entries.reshape(-1, *entries.shape[count:])[-len(lattice.offsets) :].swapaxes(1, 2)
-    if channels == 1:
-        return stencil
-    # Both triangles of a point's own block were probed, and need not agree.
-    stencil = lax.optimization_barrier(stencil)
-    is_centre = along(np.arange(len(stencil)) == 0, -stencil.ndim)
-    return jnp.where(is_centre, (stencil[:1] + stencil[:1].swapaxes(1, 2)) / 2, stencil)
+            entries = blocks.total(
+                jnp.where(colours == colour, lax.index_in_dim(entries, colour, number), 0)
+                for colour in range(entries.shape[number])
+            )
+        if lattice.periodic[axis] and (length := lattice.lengths[axis]) <= 2 * radius:
+            # Several steps lead to one neighbour, and share its entry.
+            ways = [1 + (radius - step) // length + (radius + step) // length for step in steps]
+            entries /= along(np.array(ways, entries.dtype), number - entries.ndim)[(None,) * number]
+    return entries.reshape(-1, *entries.shape[len(lattice.axes) :]).swapaxes(1, 2)

@@ -3,6 +3,7 @@
 With one long axis there is only the direct solve, and with radius 0 only a block for each point.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array, lax
 
 from ttcg_jax._grid import blocks, transfer
 from ttcg_jax._grid.chain import Chain
-from ttcg_jax._grid.stencil import Lattice, plus_diagonal, repairs
+from ttcg_jax._grid.stencil import Lattice
 
 # The coarsest grid is factored as a dense matrix if it has up to so many unknowns.
 _MOST_DENSE = 300
@@ -45,41 +46,76 @@ def _plan(lattice: Lattice, channels: int) -> tuple[list[transfer.Level], Chain]
     return levels, Chain(coarsest, channels, is_dense)
 
 
-def inverted(lattice: Lattice, stencil: Array, cycle_dtype: Any) -> Inverse:
-    """For a stencil without its halo, whose typical diagonal entry is 1. A row of zeros is left out."""
+def has_cycle(lattice: Lattice, channels: int) -> bool:
+    return lattice.radius > 0 and len(_plan(lattice, channels)[0]) > 1
+
+
+def inverted(lattice: Lattice, bare: Array, cycle_dtype: Any) -> Inverse:
+    """For a bare stencil whose typical diagonal entry is 1. A row of zeros is left out."""
     if lattice.radius == 0:
-        return Inverse((), *blocks.positive_factor(stencil[0], _sizes(stencil[0])))
-    channels, smoothers = stencil.shape[1], []
-    levels, chain = _plan(lattice, channels)
-    for number, level in enumerate(levels):
-        haloed = level.lattice.with_halo(stencil)
-        lifts, norms = repairs(level.lattice, haloed, is_scaled=channels > 1 or not level.transfers)
-        stencil = plus_diagonal(level.lattice.at(haloed), lifts)
-        if level.transfers:
-            smoothers.append(_smoother(level.lattice, haloed, lifts + norms, cycle_dtype))
-            stencil = transfer.coarsened(level, levels[number + 1].lattice, stencil)
-    rounding = _PIVOT_ROUNDINGS * float(jnp.finfo(stencil.dtype).eps)
-    factors = chain.factored(stencil, _LEAST_COARSE_PIVOT if smoothers else rounding)
-    is_exact = np.False_ if smoothers else (factors.shift == 0) & (lifts == 0).all()
-    return Inverse(tuple(smoothers), factors, jnp.asarray(is_exact))
+        return Inverse((), *blocks.positive_factor(bare[0], _sizes(bare[0])))
+    levels, chain = _plan(lattice, bare.shape[1])
+    if len(levels) == 1:
+        lifts = _lifts(lattice, lattice.with_halo(bare))
+        least_pivot = _PIVOT_ROUNDINGS * float(jnp.finfo(bare.dtype).eps)
+        factors = chain.factored(lattice.plus_diagonal(bare, lifts), least_pivot)
+        return Inverse((), factors, (factors.shift == 0) & (lifts == 0).all())
+    stencils, bounds = [], []
+    for level, coarse in itertools.pairwise(levels):
+        stencil = level.lattice.with_halo(level.lattice.flipped(bare))
+        stencils.append(stencil[lattice.zero :].astype(cycle_dtype))
+        bounds.append(_bounding_blocks(level.lattice, stencil))
+        bare = transfer.coarsened(level, coarse.lattice, stencil)
+    smoothers = map(Smoother, stencils, _smoothing_weights(bounds, cycle_dtype))
+    factors = chain.factored(chain.lattice.flipped(bare), _LEAST_COARSE_PIVOT)
+    return Inverse(tuple(smoothers), factors, jnp.asarray(False))
 
 
-def _sizes(own: Array) -> Array:
+def negligible(dtype: Any) -> float:
+    """A diagonal entry this far below the typical one counts as 0, lest its inverse overflow."""
+    return float(jnp.finfo(dtype).eps) ** 4
+
+
+def _sizes(own: Array, dtype: Any = None) -> Array:
     diagonal = abs(blocks.diagonal(own))
-    return jnp.where(diagonal > 0, diagonal, 1)
+    return jnp.where(diagonal > negligible(dtype or own.dtype), diagonal, 1)
 
 
-def _smoother(lattice: Lattice, stencil: Array, norms: Array, dtype: Any) -> Smoother:
-    """Block ℓ1-Jacobi (Baker, Falgout, Kolev and Yang 2011): its blocks bound the operator."""
-    own = blocks.plus_diagonal(lattice.centre(stencil), norms)
-    sizes = _sizes(own)
+def _lifts(lattice: Lattice, stencil: Array) -> Array:
+    """What makes a row diagonally dominant, if no positive definite operator could have it.
+
+    The direct solve would otherwise shift the whole diagonal for the sake of a few rows.
+    """
+    centre = lattice.centre(stencil)
+    own, sizes = blocks.diagonal(centre), _sizes(centre)
+    norms = lattice.norms(stencil, sizes) + blocks.times(abs(centre), lax.rsqrt(sizes)) * jnp.sqrt(
+        sizes
+    )
+    most_entries = 2 * len(stencil) * len(own)
+    is_impossible = (own < 0) | (norms > most_entries * own)
+    return lax.optimization_barrier(jnp.where(is_impossible, norms - own, 0))
+
+
+def _bounding_blocks(lattice: Lattice, stencil: Array) -> Array:
+    """Those of block ℓ1-Jacobi (Baker, Falgout, Kolev and Yang 2011), which exceed the operator."""
+    own = lattice.centre(stencil)
     if len(own) == 1:
-        weights = 1 / sizes[None]
-    else:
-        own = blocks.plus_diagonal(own, sizes * (_SMOOTHER_ROUNDINGS * float(jnp.finfo(dtype).eps)))
-        factor, _ = blocks.positive_factor(own, sizes)
-        weights = blocks.times(blocks.transposed(factor), factor)
-    return Smoother(stencil.astype(dtype), (_DAMPING * weights).astype(dtype))
+        return own + lattice.norms(stencil, None)[None]
+    return blocks.plus_diagonal(own, lax.optimization_barrier(lattice.norms(stencil, _sizes(own))))
+
+
+def _smoothing_weights(bounds: list[Array], dtype: Any) -> list[Array]:
+    """The damped inverses of every level's blocks. One factorisation serves them all."""
+    if (channels := len(bounds[0])) == 1:
+        return [(_DAMPING / _sizes(bound, dtype)[None]).astype(dtype) for bound in bounds]
+    joined = jnp.concatenate([bound.reshape(channels, channels, -1) for bound in bounds], -1)
+    sizes = _sizes(joined, dtype) * (1 + _SMOOTHER_ROUNDINGS * float(jnp.finfo(dtype).eps))
+    joined = jnp.where(blocks.identity(joined) == 1, sizes[None], joined)
+    factor, _ = blocks.positive_factor(joined, sizes)
+    weights = (_DAMPING * blocks.times(blocks.transposed(factor), factor)).astype(dtype)
+    ends = np.cumsum([bound[0, 0].size for bound in bounds])[:-1]
+    parts = zip(jnp.split(lax.optimization_barrier(weights), ends, -1), bounds, strict=True)
+    return [part.reshape(bound.shape) for part, bound in parts]
 
 
 def applied(lattice: Lattice, inverse: Inverse, v: Array) -> Array:
@@ -89,21 +125,17 @@ def applied(lattice: Lattice, inverse: Inverse, v: Array) -> Array:
 
     def cycle(number: int, r: Array) -> Array:
         if number == len(inverse.smoothers):
-            return chain.solved(inverse.factors, r.astype(v.dtype)).astype(r.dtype)
+            return chain.solved(inverse.factors, r.astype(inverse.factors.scales.dtype)).astype(
+                r.dtype
+            )
         level, (stencil, weights) = levels[number], inverse.smoothers[number]
-        lattice = level.lattice
+        lattice, coarse = level.lattice, levels[number + 1].lattice
         e = lattice.with_halo(blocks.times(weights, r))
-        coarse = cycle(number + 1, transfer.restricted(level, r - lattice.times(stencil, e)))
-        e = lattice.with_halo(lattice.at(e) + transfer.prolonged(level, coarse))
-        r = r - lattice.times(stencil, e)
-        return lattice.at(e) + blocks.times(
-            weights, lax.optimization_barrier(r) if r[1:].size else r
-        )
+        left = transfer.restricted(level, lattice.with_halo(r - lattice.times(stencil, e)))
+        correction = transfer.prolonged(level, coarse.with_halo(cycle(number + 1, left)))
+        e = lattice.with_halo(lattice.at(e) + correction)
+        left = r - lattice.times(stencil, e)
+        left = lax.optimization_barrier(left) if len(r) > 1 else left  # each channel reads it all
+        return lattice.at(e) + blocks.times(weights, left)
 
-    if not inverse.smoothers or (dtype := inverse.smoothers[0].weights.dtype) == v.dtype:
-        return cycle(0, v)
-    # Scaling keeps v within the range of the narrower type.
-    size = abs(v).max()
-    size = jnp.where(size > 0, size, 1)
-    r = lax.optimization_barrier((v / size).astype(dtype))
-    return lax.optimization_barrier(cycle(0, r)).astype(v.dtype) * size
+    return cycle(0, v)

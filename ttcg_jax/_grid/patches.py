@@ -9,10 +9,18 @@ from jax import Array, lax
 from ttcg_jax._core.vector import Vector, at_random
 from ttcg_jax._grid import blocks, colouring, multigrid
 from ttcg_jax._grid.placement import Patch
-from ttcg_jax._grid.stencil import along, plus_diagonal
+from ttcg_jax._grid.stencil import along
 
 # A row is the stencil's if it errs by less than this share of its terms, as a difference may.
 _MOST_MISFIT = 0.02
+
+
+class Readings(NamedTuple):
+    """What the probes of a patch have shown so far."""
+
+    entries: Array  # see `colouring.blank`
+    curvatures: Array  # each channel's mean |Hᵢᵢ|, if there are several
+    test: Array  # the image of the last probe, which is random
 
 
 class PatchInverse(NamedTuple):
@@ -23,16 +31,18 @@ class PatchInverse(NamedTuple):
 
 
 def probe_count(patch: Patch) -> int:
-    """The last probe is random, and tests the stencil."""
     return patch.channels * colouring.count(patch.lattice) + 1
+
+
+def blank(patch: Patch, dtype: Any) -> Readings:
+    entries = colouring.blank(patch.lattice, patch.channels, dtype)
+    return Readings(entries, jnp.zeros(patch.channels, dtype), entries[0, 0])
 
 
 def _scales(curvatures: Array, patch: Patch) -> Array:
     """A channel with no curvature at all takes the others' largest, or else 1."""
-    is_known = (curvatures > 0) & (curvatures < np.inf)
-    largest = jnp.where(is_known, curvatures, 0).max()
-    curvatures = jnp.where(is_known, curvatures, jnp.where(largest > 0, largest, 1))
-    return along(lax.rsqrt(curvatures), -1 - len(patch.lattice.lengths))
+    curvatures = jnp.where(curvatures > 0, curvatures, curvatures.max())
+    return along(jnp.where(curvatures > 0, lax.rsqrt(curvatures), 1), -1 - len(patch.lattice.axes))
 
 
 def at_random_for(patch: Patch, dtype: Any) -> Array:
@@ -40,46 +50,55 @@ def at_random_for(patch: Patch, dtype: Any) -> Array:
     return at_random(Vector((like,)), jnp.uint32(0)).blocks[0]
 
 
-def probe(patch: Patch, number: Array, curvatures: Array) -> Array:
-    """Zero for a number out of range. The `curvatures` put the random probe in natural units."""
-    coloured = colouring.probe(patch.lattice, patch.channels, number).astype(curvatures.dtype)
-    test = at_random_for(patch, curvatures.dtype) * _scales(curvatures, patch)
+def probe(patch: Patch, number: Array, readings: Readings) -> Array:
+    """Zero for a number out of range. The random probe is in each channel's natural unit."""
+    test = at_random_for(patch, readings.test.dtype)
+    test = test * _scales(readings.curvatures, patch) if patch.channels > 1 else test
+    coloured = colouring.probe(patch.lattice, patch.channels, number).astype(test.dtype)
     return jnp.where(number == probe_count(patch) - 1, test, coloured)
 
 
-def curvatures_seen(patch: Patch, number: Array, image: Array) -> Array:
-    """That probe's share in each channel's mean |Hᵢᵢ|."""
-    is_seen = colouring.probe(patch.lattice, patch.channels, number) & jnp.isfinite(image)
-    return jnp.where(is_seen, abs(image), 0).mean(patch.lattice.axes)
+def with_image(patch: Patch, readings: Readings, number: Array, image: Array) -> Readings:
+    lattice, (entries, curvatures, test) = patch.lattice, readings
+    if patch.channels > 1:
+        is_probed = colouring.probe(lattice, patch.channels, number)
+        curvatures += jnp.where(is_probed, abs(image), 0).mean(lattice.axes)
+    test = jnp.where(number == probe_count(patch) - 1, image, test)
+    return Readings(colouring.with_image(lattice, entries, number, image), curvatures, test)
 
 
 def inverted(
-    patch: Patch, images: Array, first: int, curvatures: Array, free: Array | None, cycle_dtype: Any
+    patch: Patch, readings: Readings, free: Array | None, cycle_dtype: Any
 ) -> PatchInverse:
-    """Its probes' images begin at `images[first]`."""
-    lattice, scales = patch.lattice, _scales(curvatures, patch)
-    stencil = colouring.stencil_from(lattice, images[first : first + probe_count(patch) - 1])
-    stencil = lattice.with_halo(stencil * scales[None, :, None] * scales[None, None])
-    misfit = _misfit(patch, stencil, images[first + probe_count(patch) - 1] * scales)
-    is_stencil, own = (misfit == 0).all(), blocks.diagonal(lattice.centre(stencil))
+    lattice, (entries, curvatures, test) = patch.lattice, readings
+    has_channels = patch.channels > 1
+    scales = _scales(curvatures if has_channels else abs(test).mean(lattice.axes), patch)
+    bare = colouring.stencil_from(lattice, entries)
+    stencil = lattice.with_halo(bare * scales[None, :, None] * scales[None, None])
+    misfit = _misfit(patch, stencil, test * scales if has_channels else test * scales * scales)
+    is_stencil, own = misfit.max() == 0, blocks.diagonal(lattice.centre(stencil))
     if lattice.radius == 0 and len(patch.leaves) > 1:
         # The factors of a square matrix share a length, but each row of one meets all of the other.
         owners = np.repeat(range(len(patch.leaves)), [leaf.channels for leaf in patch.leaves])
-        is_own = along((owners[:, None] == owners)[None], -1 - len(lattice.lengths))
-        stencil, is_stencil = jnp.where(is_own | is_stencil, stencil, 0), is_stencil | True
-        misfit = jnp.zeros_like(misfit)
+        is_own = along((owners[:, None] == owners)[None], -1 - len(lattice.axes))
+        stencil = jnp.where(is_own | is_stencil, stencil, 0)
+        is_stencil, misfit = jnp.ones_like(is_stencil), jnp.zeros_like(misfit)
     # A wrong row is damped by its error. Chance can hide that in a row, so the mean is added too,
     # in a form that a few wrong rows hardly raise.
     typical = jnp.sqrt(misfit).mean(lattice.axes, keepdims=True) ** 2
     damping = misfit + jnp.where(own != 0, typical, 0)
-    is_curved = abs(own + damping) > float(np.finfo(cycle_dtype).eps) ** 4
+    dtype = cycle_dtype if multigrid.has_cycle(lattice, patch.channels) else stencil.dtype
+    is_curved = abs(own + damping) > multigrid.negligible(dtype)
     is_coupled = is_curved if free is None else is_curved & free
     alone = jnp.where(is_coupled, 0, 1 / jnp.where(is_curved, abs(own + damping), 1))
-    stencil = plus_diagonal(
-        lattice.restricted(stencil, is_coupled), jnp.where(is_coupled, damping, 0)
-    )
-    coupled = multigrid.inverted(lattice, stencil, cycle_dtype)
-    return PatchInverse(scales, alone, coupled, is_stencil)
+    bare = lattice.at(stencil) if free is None else lattice.restricted(stencil, free)
+    bare = lattice.plus_diagonal(bare, jnp.where(is_coupled, damping, 0))
+    if has_channels:  # both triangles of a point's own block were probed, and need not agree
+        is_own = along(np.arange(len(bare)) == lattice.zero, -bare.ndim)
+        is_lower = along(np.tri(patch.channels, dtype=bool)[None], -1 - len(lattice.axes))
+        bare = jnp.where(is_own & is_lower, bare.swapaxes(1, 2), bare)
+    coupled = multigrid.inverted(lattice, bare, dtype)
+    return PatchInverse(scales, alone.astype(dtype), coupled, is_stencil)
 
 
 def _misfit(patch: Patch, stencil: Array, image: Array) -> Array:
@@ -87,11 +106,16 @@ def _misfit(patch: Patch, stencil: Array, image: Array) -> Array:
     lattice = patch.lattice
     test = lattice.with_halo(at_random_for(patch, image.dtype))
     misfit = abs(image - lattice.times(stencil, test))
-    is_wrong = (misfit > _MOST_MISFIT * lattice.times(abs(stencil), abs(test))) & (misfit < np.inf)
+    is_wrong = misfit > _MOST_MISFIT * (abs(image) + abs(blocks.diagonal(lattice.centre(stencil))))
     return lax.optimization_barrier(jnp.where(is_wrong, misfit, 0))
 
 
 def applied(patch: Patch, inverse: PatchInverse, v: Array) -> Array:
-    v, is_coupled = v * inverse.scales, inverse.alone == 0
-    image = multigrid.applied(patch.lattice, inverse.coupled, jnp.where(is_coupled, v, 0))
-    return jnp.where(is_coupled, image, inverse.alone * v) * inverse.scales
+    scales, alone, coupled, _ = inverse
+    size: Any = 1
+    if alone.dtype != v.dtype:  # this keeps v within the range of the narrower type
+        size = (abs(v).max(patch.lattice.axes, keepdims=True) * scales).max()
+        size = jnp.where(size > 0, size, 1)
+    r = lax.optimization_barrier((v * (scales / size)).astype(alone.dtype))
+    image = multigrid.applied(patch.lattice, coupled, jnp.where(alone == 0, r, 0))
+    return jnp.where(alone == 0, image, alone * r).astype(v.dtype) * (scales * size)

@@ -72,11 +72,11 @@ class Grid:
                 image = jax.tree.map(jnp.add, image, pulls)
             return placement.fields(image)
 
-        images, curvatures = _probed(placement, local_product, x)
+        readings, columns = _probed(placement, local_product, x)
         free = None if free is None else placement.fields(free, bool)
         # Float32 halves the cycle's traffic. It cannot resolve fourth derivatives, or penalties.
         cycle_dtype = np.dtype(np.float32) if self.radius == 1 and rows is None else placement.dtype
-        state = _inverted(placement, cycle_dtype, images, curvatures, free)
+        state = _inverted(placement, cycle_dtype, readings, columns, free)
         if rows is None or is_dense is None:
             return state
 
@@ -101,28 +101,30 @@ def _firsts(placement: Placement) -> list[int]:
 
 def _probed(
     placement: Placement, product: Callable[[Fields], Fields], x: Any
-) -> tuple[Fields, list[Array]]:
-    """The images of all the probes, and the mean curvature of each grid's channels."""
-    firsts = _firsts(placement)
+) -> tuple[list[patches.Readings], Fields]:
+    """The readings of each grid; and the border's columns, as a stack of fields for each patch."""
+    *firsts, border_first, count = _firsts(placement)
+    grids, dtype, axes = placement.grids, placement.dtype, manual_axes.axes_of(x)
 
-    def one_probe(curvatures: list[Array], number: Array) -> tuple[list[Array], Fields]:
-        grids = list(zip(placement.grids, firsts, curvatures, strict=False))
-        probes = [patches.probe(grid, number - first, seen) for grid, first, seen in grids]
+    def one_probe(number: Array, carry: Any) -> Any:
+        readings, columns = carry
+        numbers = [number - first for first in firsts]
+        probes = list(map(patches.probe, grids, numbers, readings))
         if placement.border:
-            entries = jnp.arange(firsts[-2], firsts[-1], dtype=jnp.int32)
-            probes.append((entries == number).astype(placement.dtype))
-        probes = manual_axes.varying(probes, manual_axes.axes_of(x))
-        images = lax.optimization_barrier(product(lax.optimization_barrier(probes)))
-        curvatures = [
-            seen + patches.curvatures_seen(grid, number - first, image)
-            for (grid, first, seen), image in zip(grids, images, strict=False)
+            probes.append((np.arange(border_first, count, dtype=np.int32) == number).astype(dtype))
+        images = product(lax.optimization_barrier(manual_axes.varying(probes, axes)))
+        # An entry that is not finite says nothing, as at the edge of a square root's domain.
+        images = lax.optimization_barrier(_known(images, None))
+        place = jnp.maximum(number - border_first, 0)  # the border's own probes come last
+        columns = [
+            stack.at[place].set(image) for stack, image in zip(columns, images, strict=False)
         ]
-        return curvatures, images
+        return list(map(patches.with_image, grids, readings, numbers, images)), columns
 
-    blank = [jnp.zeros(grid.channels, placement.dtype) for grid in placement.grids]
-    blank = manual_axes.varying(blank, manual_axes.axes_of(x))
-    curvatures, images = lax.scan(one_probe, blank, jnp.arange(firsts[-1], dtype=jnp.int32))
-    return images, curvatures
+    shapes = [(count - border_first, p.channels, *p.lattice.lengths) for p in placement.patches]
+    columns = [jnp.zeros(shape, dtype) for shape in shapes if placement.border]
+    blank = manual_axes.varying(([patches.blank(grid, dtype) for grid in grids], columns), axes)
+    return lax.fori_loop(np.int32(0), np.int32(count), one_probe, blank)
 
 
 def _find_dense(placement: Placement, rows: Rows, x: Any) -> Array:
@@ -146,17 +148,15 @@ def _known(fields: Fields, free: Fields | None) -> Fields:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _inverted(
-    placement: Placement, dtype: Any, images: Fields, curvatures: list[Array], free: Fields | None
+    placement: Placement, dtype: Any, readings: list[Any], whole: Fields, free: Fields | None
 ) -> GridState:
-    firsts = _firsts(placement)
     inverses = tuple(
-        patches.inverted(grid, images[k], firsts[k], curvatures[k], free and free[k], dtype)
+        patches.inverted(grid, readings[k], free[k] if free else None, dtype)
         for k, grid in enumerate(placement.grids)
     )
     state = GridState(inverses, None, None)
     if placement.border is None:
         return state
-    whole = _known([image[firsts[-2] :] for image in images], None)
     *columns, corner = _known(whole, free)
     if free is not None:
         columns = [jnp.where(along(free[-1], -c.ndim), c, 0) for c in columns]

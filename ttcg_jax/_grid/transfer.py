@@ -111,12 +111,19 @@ def _coarsened_axis(lattice: Lattice, axis: int, fine: np.ndarray) -> tuple[np.n
     )
 
 
-def _slices(lattice: Lattice, v: Array, axis: int, window: Window, stride: int) -> list[Array]:
+def _slices(lattice: Lattice, haloed: Array, axis: int, window: Window, stride: int) -> list[Array]:
     count, points = window.weights.shape[:2]
-    extent = stride * (points - 1) + 1
-    after = window.start + count - 1 + extent - v.shape[axis]
-    v = lattice.extended(lax.optimization_barrier(v), axis, -window.start, after)
-    return [lax.slice_in_dim(v, k, k + extent, stride, v.ndim + axis) for k in range(count)]
+    starts = lattice.margin + window.start + np.arange(count)
+    haloed, extent = lax.optimization_barrier(haloed), stride * (points - 1) + 1
+    return [lax.slice_in_dim(haloed, k, k + extent, stride, haloed.ndim + axis) for k in starts]
+
+
+def _cropped(level: Level, haloed: Array) -> Array:
+    """Without the halo of the axes that are not coarsened."""
+    lattice = level.lattice
+    for axis in set(lattice.axes) - {transfer.axis for transfer in level.transfers}:
+        haloed = lax.slice_in_dim(haloed, lattice.margin, -lattice.margin, axis=haloed.ndim + axis)
+    return haloed
 
 
 def _weighted(terms: Iterable[Array], weights: np.ndarray, *axes: int) -> Array:
@@ -132,14 +139,16 @@ def _weighted(terms: Iterable[Array], weights: np.ndarray, *axes: int) -> Array:
 
 
 def restricted(level: Level, v: Array) -> Array:
-    """Pᵀ·v."""
+    """Pᵀ·v, for v with its halo."""
+    v = _cropped(level, v)
     for axis, children, *_ in level.transfers:
         v = _weighted(_slices(level.lattice, v, axis, children, 2), children.weights, axis)
     return lax.optimization_barrier(v)
 
 
 def prolonged(level: Level, v: Array) -> Array:
-    """P·v. The last axis is the slowest to interleave, so it goes first, while v is small."""
+    """P·v, for v with its halo. The last axis is the slowest, so it goes while v is small."""
+    v = _cropped(level, v)
     for axis, _, parents, _ in reversed(level.transfers):
         slices = (lax.expand_dims(s, [axis]) for s in _slices(level.lattice, v, axis, parents, 1))
         pairs = _weighted(slices, parents.weights, axis - 1, axis)
@@ -149,25 +158,24 @@ def prolonged(level: Level, v: Array) -> Array:
 
 
 def coarsened(level: Level, coarse: Lattice, stencil: Array) -> Array:
-    """PᵀAP, without halos. With A = U + Uᵀ for the stored half U, it is PᵀUP plus its transpose."""
+    """PᵀAP, bare. Halving the offsets with no step along the first axis gives U with A = U + Uᵀ."""
     radius, count = coarse.radius, len(coarse.lengths)
-    span = 2 * radius + 1
-    halves = np.where(np.arange(len(stencil)) == 0, 0.5, 1).astype(stencil.dtype)
-    half = stencil * along(halves, -stencil.ndim)
-    # It gets an axis for each axis's offsets. The first has only the steps from 0 to radius.
-    half = jnp.pad(half, [(span ** (count - 1) // 2, 0)] + [(0, 0)] * (stencil.ndim - 1))
-    half = half.reshape(radius + 1, *[span] * (count - 1), *stencil.shape[1:])
+    half = _cropped(level, stencil)
+    half = half.reshape(radius + 1, *[2 * radius + 1] * (count - 1), *half.shape[1:])
+    shares = np.r_[0.5, np.ones(radius)]
+    if level.transfers[0].axis != -count:
+        half *= along(shares.astype(half.dtype), -half.ndim)
     for axis, children, _, galerkin in level.transfers:
-        steps = half.shape[axis + count]
-        rows = _slices(level.lattice, half, axis, children, 2)
-        terms = (lax.index_in_dim(row, step, axis + count) for row in rows for step in range(steps))
-        weights = galerkin[:, -steps:].reshape(-1, *galerkin.shape[2:])
-        half = _weighted(terms, weights, axis + count, axis)
+        weights = galerkin[:, radius:] * shares[:, None, None] if axis == -count else galerkin
+        rows, steps = _slices(level.lattice, half, axis, children, 2), range(weights.shape[1])
+        terms = (lax.index_in_dim(row, step, axis + count) for row in rows for step in steps)
+        half = _weighted(terms, weights.reshape(-1, *weights.shape[2:]), axis + count, axis)
     half = coarse.with_halo(half.reshape(-1, *half.shape[count:]))
-    centre = len(half) - len(coarse.offsets)
+    first = len(half) - len(coarse.offsets)
+    mirrors = first + 2 * coarse.zero - np.arange(len(coarse.offsets))
     # If the first axis was too short to coarsen, it has no backward steps.
     mirrored = [
-        coarse.at(half, offset, centre - k) if k <= centre else jnp.zeros_like(coarse.centre(half))
-        for k, offset in enumerate(coarse.offsets)
+        coarse.at(half, offset, k) if k >= 0 else jnp.zeros_like(coarse.centre(half))
+        for k, offset in zip(mirrors, coarse.offsets, strict=True)
     ]
-    return coarse.at(half)[centre:] + stacked(mirrored).swapaxes(1, 2)
+    return coarse.at(half)[first:] + stacked(mirrored).swapaxes(1, 2)

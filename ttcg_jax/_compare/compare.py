@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ttcg_jax._compare.comparison import Comparison
-from ttcg_jax._compare.grid import with_grid
+from ttcg_jax._compare.grid import Grid, with_grid
 from ttcg_jax._compare.peers import Transformation, check_peer, is_peer
 from ttcg_jax._compare.plan import label_methods, list_cases
 from ttcg_jax._compare.runner import run_all
@@ -88,7 +88,9 @@ def compare(
             RuntimeWarning,
             stacklevel=2,
         )
-    return Comparison(rows)
+    # A method that a grid does not vary keeps its label, and no cell may have that.
+    kept = {label for label, entrant in entrants.items() if not isinstance(entrant, Grid)}
+    return Comparison(rows, _are_cells={row.method: row.method not in kept for row in rows})
 
 
 def _as_dtype(dtype: DTypeLike | None) -> np.dtype:

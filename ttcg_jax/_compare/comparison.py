@@ -6,13 +6,13 @@ import collections
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ttcg_jax._batch.results import advice_on
-from ttcg_jax._compare.grid import cells_by_method
+from ttcg_jax._compare.grid import cells_by_method, has_several_numbers
 from ttcg_jax._compare.markdown import markdown_table
 from ttcg_jax._compare.rows import Row
 from ttcg_jax._compare.table import read_table, write_runs
@@ -57,6 +57,10 @@ class Comparison:
     """
 
     rows: tuple[Row, ...]
+    # For each label that `compare` itself made or was given, whether it is a cell of a grid.
+    _are_cells: Mapping[str, bool] | None = dataclasses.field(
+        default=None, compare=False, kw_only=True
+    )
 
     @classmethod
     def from_csv(cls, path: str | os.PathLike[str]) -> Comparison:
@@ -117,6 +121,8 @@ class Comparison:
                 since they found different minima.
             ax: Where to draw. By default, on a new figure.
             methods: The labels to compare. By default all, but of a grid only the best four cells.
+                Rows alone do not tell a cell from a method, so in a comparison that was joined or
+                read from a file only labels like "m[a=1, b=2]", with several numbers, are cells.
         """
 
         def agree(runs: list[Row]) -> bool:
@@ -125,7 +131,7 @@ class Comparison:
 
         title = ""
         if methods is None:
-            grids = cells_by_method(self._ranking()).values()
+            grids = cells_by_method(filter(self._is_cell, self._ranking())).values()
             worse = {label for cells in grids for label in [*cells][_BEST_CELLS:]}
             methods = [label for label in self._methods if label not in worse]
             count = sum(map(len, grids))
@@ -183,7 +189,7 @@ class Comparison:
         )
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the rows to a file, in one step.
+        """Write the rows to a file, in one step. A handle that has the file open sees them.
 
         Columns that you added to a table there stay with their runs. If an edit of yours has no
         place in the new table, the old one is kept beside it, with a warning.
@@ -196,6 +202,9 @@ class Comparison:
     @property
     def _methods(self) -> dict[str, None]:
         return dict.fromkeys(row.method for row in self.rows)
+
+    def _is_cell(self, label: str) -> bool:
+        return (self._are_cells or {}).get(label, has_several_numbers(label))
 
     def _ranking(self) -> dict[str, Totals]:
         return dict(sorted(self.totals().items(), key=lambda t: (-t[1].solved, t[1].evaluations)))

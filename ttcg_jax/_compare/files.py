@@ -16,22 +16,53 @@ def has_content(path: Path) -> bool:
 def replace(path: Path, content: bytes) -> None:
     """At any moment the file is the old one or the new one. It keeps its links and permissions."""
     target = pathlib.Path(os.path.realpath(path))
-    is_device = os.path.exists(path) and not os.path.isfile(path)
-    if is_device or not os.access(target.parent, os.W_OK):
+    # A device, or a file that has no name but its descriptor's, cannot be replaced.
+    is_nameless = os.path.exists(path) and not target.is_file()
+    if is_nameless or not os.access(target.parent, os.W_OK):
         pathlib.Path(path).write_bytes(content)
         return
     check_writable(path)
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    draft = _beside(target)
     try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+        _write(draft, "xb", content)
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def rewrite(path: Path, content: bytes) -> None:
+    """As `replace`, but it stays the same file, so open handles and hard links show the content.
+
+    A whole copy stands in at its path, while the file itself is written under another name.
+    """
+    target = pathlib.Path(os.path.realpath(path))
+    if not target.is_file():
+        return replace(path, content)
+    aside = _beside(target)
+    try:
+        os.link(target, aside)
+    except OSError:  # the file system has no hard links; but an empty file has nothing to lose
+        return replace(path, content) if has_content(path) else _write(target, "r+b", content)
+    try:
+        replace(path, content)
+        _write(aside, "r+b", content)
+        os.replace(aside, target)
+    finally:
+        aside.unlink(missing_ok=True)
+
+
+def _beside(target: pathlib.Path) -> pathlib.Path:
+    return target.with_name(f".{uuid.uuid4().hex}.tmp")
+
+
+def _write(path: pathlib.Path, mode: str, content: bytes) -> None:
+    with path.open(mode) as file:
+        file.write(content)
+        file.truncate()
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def check_writable(path: Path) -> None:

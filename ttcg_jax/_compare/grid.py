@@ -55,6 +55,11 @@ def cells_by_method(labels: Iterable[str]) -> dict[str, dict[str, dict[str, floa
     return dict(found)
 
 
+def has_several_numbers(label: str) -> bool:
+    """Whether it looks like a cell of a grid over several parameters."""
+    return (cell := _CELL.fullmatch(label)) is not None and ", " in cell[2]
+
+
 def _labels(method: str, axes: Mapping[str, np.ndarray]) -> list[str]:
     settings = []
     for name, axis in axes.items():

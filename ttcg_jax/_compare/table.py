@@ -31,7 +31,7 @@ class Table:
     added_cells: dict[Key, list[str]] = dataclasses.field(default_factory=dict)
     title: str = ""
 
-    def write(self, path: Path, fresh: Iterable[Row]) -> None:
+    def write(self, path: Path, fresh: Iterable[Row], put: Any = files.replace) -> None:
         """Write the table with new runs. One takes the place, and the user's cells, of the old."""
         new, blank = {row.run: row for row in fresh}, [""] * len(self.added_columns)
         rows = [new.pop(row.run, row) for row in self.rows]
@@ -42,7 +42,7 @@ class Table:
                 problem=cells.guarded(row.problem), method=cells.guarded(row.method)
             )
             writer.writerow([*text, *self.added_cells.get(row.run, blank)])
-        files.replace(path, _encoded(buffer.getvalue()))
+        put(path, _encoded(buffer.getvalue()))
 
 
 def read_table(path: Path, *, may_repeat: bool = False) -> Table:
@@ -89,7 +89,7 @@ def write_runs(path: Path, rows: Sequence[Row]) -> None:
     if is_losing or old.title:
         message = f"{path} had edits that do not fit these runs. See {files.back_up(path)}."
         warnings.warn(message, stacklevel=3)
-    dataclasses.replace(old, rows=list(rows)).write(path, [])
+    dataclasses.replace(old, rows=list(rows)).write(path, [], put=files.rewrite)
 
 
 def _encoded(text: str) -> bytes:

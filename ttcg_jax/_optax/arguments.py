@@ -14,6 +14,7 @@ from jax.sharding import AbstractMesh
 
 from ttcg_jax import _checks, methods
 from ttcg_jax._core.method import Method
+from ttcg_jax._optax import placeholder
 from ttcg_jax._solve.arguments.options import as_method
 from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
 
@@ -67,11 +68,20 @@ def filled_in(params: Any) -> Any:
 def allowing_no_params(
     transformation: optax.GradientTransformationExtraArgs,
 ) -> optax.GradientTransformationExtraArgs:
-    """A group of `optax.partition` may be empty, and then there is nothing to do."""
+    """A group of `optax.partition` may be empty, and `tree_map_params` passes a placeholder."""
+    sizes: set[int] = set()
 
-    def init(params: Any) -> Any:
+    def state_for(params: Any) -> Any:
         is_empty = all(getattr(leaf, "size", 1) == 0 for leaf in jax.tree.leaves(params))
         return optax.EmptyState() if is_empty else transformation.init(params)
+
+    def init(params: Any) -> Any:
+        if placeholder.is_placeholder(params):
+            return placeholder.outline(state_for, sizes, params)
+        state = state_for(params)
+        if not isinstance(params, placeholder.StandIn):
+            sizes.add(placeholder.size_like(state))
+        return state
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if all(getattr(leaf, "size", 1) == 0 for leaf in jax.tree.leaves((updates, state))):

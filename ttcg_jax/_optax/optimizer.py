@@ -17,6 +17,7 @@ from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.method.search import LineSearch
 from ttcg_jax._optax import arguments, lbfgs, precision
 from ttcg_jax._optax.direction import scale_by_ttcg
+from ttcg_jax._optax.placeholder import StandIn
 from ttcg_jax._optax.state import TTCGState, first_state
 from ttcg_jax._optax.update import Setup, take_step
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
@@ -109,7 +110,8 @@ def ttcg(
 def _with_own_search(options: Options, manifold: Any) -> optax.GradientTransformationExtraArgs:
     def init(params: Any) -> TTCGState:
         params, _ = arguments.unknowns_of(arguments.filled_in(params))
-        check_manifold(manifold, params)
+        if not isinstance(params, StandIn):
+            check_manifold(manifold, params)
         return first_state(make_solver(options, Layout.of(params, join=False)), params)
 
     def update(

@@ -9,12 +9,13 @@ import numpy as np
 
 from ttcg_jax import _checks
 from ttcg_jax._batch.grid import BYTES_A_CELL
-from ttcg_jax._batch.members import Members
+from ttcg_jax._batch.members import Members, join, row_of
 from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._solve.arguments.objective import Given, check_objective
 from ttcg_jax._solve.arguments.options import check_options
 from ttcg_jax._solve.arguments.tables import as_array
 from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
+from ttcg_jax._solve.compiling.capture import can_trace
 from ttcg_jax._solve.derivatives.errors import Wanted, check_wanted
 from ttcg_jax._solve.minimize import minimize
 from ttcg_jax._solve.results import history
@@ -72,11 +73,21 @@ def check_batch(
         args=tuple(None if i in own_args else arg for i, arg in enumerate(objective.args))
     )
 
-    x0, frozen = parted(x0, starts_name or "x0")
-    arrays = {
-        i: leaf for i, leaf in frozen.leaves.items() if isinstance(leaf, jax.Array | np.ndarray)
-    }
-    one_start, own_frozen = x0, arrays if starts_name else {}
+    def arrays_in(frozen: FrozenLeaves) -> dict[int, Any]:
+        leaves = frozen.leaves.items() if starts_name else ()
+        return {i: leaf for i, leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)}
+
+    def takes(x: Any, frozen: FrozenLeaves) -> bool:
+        """Whether the objective takes one member. A start's Python number is no row of a batch."""
+        if starts_name and not all(leaf.ndim for leaf in jax.tree.leaves(x)):
+            return False
+        size = None if sizes is None else np.zeros(1, np.int32)
+        own = jax.tree.map(row_of, (size, own_args, arrays_in(frozen)))
+        given = objective._replace(frozen=frozen, own=(own,), join=join)
+        return can_trace(given, jax.tree.map(row_of, x) if starts_name else x)
+
+    x0, frozen = parted(x0, starts_name or "x0", batch_axes=int(bool(starts_name)), can_trace=takes)
+    one_start, own_frozen = x0, arrays_in(frozen)
     named = {f"args[{i}]": arg for i, arg in own_args.items()}
     if sizes is not None:
         sizes = named["sizes"] = _check_sizes(sizes, x0)

@@ -15,7 +15,16 @@ from jax import Array
 from ttcg_jax import _checks
 from ttcg_jax._batch import devices, schedule
 from ttcg_jax._batch.arguments import Request
-from ttcg_jax._batch.members import Members, gathered, live_entries, reshaped, task_of, with_padding
+from ttcg_jax._batch.members import (
+    Members,
+    gathered,
+    join,
+    live_entries,
+    reshaped,
+    row_of,
+    task_of,
+    with_padding,
+)
 from ttcg_jax._batch.schedule import Wishes
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
@@ -47,7 +56,7 @@ def solve_all(
     starts = request.members.x0
     errors.check_request(
         request.wanted.inverse,
-        request.shared.x0 if starts is None else jax.tree.map(_row, starts),
+        request.shared.x0 if starts is None else jax.tree.map(row_of, starts),
         on_a_device,
     )
     (_, shared, members, wanted, _), x, wishes = _captured_for_its_mesh(request, wishes)
@@ -69,27 +78,9 @@ def solve_all(
     return _with_frozen(results, request, shape)
 
 
-def _row(leaf: Any) -> Any:
-    if manual_axes.axes_of(leaf):
-        return leaf[0]
-    aval = jax.typeof(leaf)
-    spec = aval.sharding.spec[1:]
-    sharding = (
-        aval.sharding.update(spec=spec) if any(spec) and not manual_axes.are_in_use() else None
-    )
-    return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, sharding=sharding)
-
-
-def _join(given: Given, own: tuple[Any, ...]) -> Given:
-    size, own_args, own_frozen = own
-    args = tuple(own_args.get(i, arg) for i, arg in enumerate(given.args))
-    frozen = given.frozen._replace(leaves=given.frozen.leaves | own_frozen)
-    return given._replace(args=args if size is None else (size, *args), frozen=frozen)
-
-
 def _call_of(request: Request, index: Array) -> Given:
     """The objective of the solve with this flat index. The members are on the last axis."""
-    return _join(request.given, request.members.take(index % max(request.members.length, 1)).own)
+    return join(request.given, request.members.take(index % max(request.members.length, 1)).own)
 
 
 def _captured_for_its_mesh(request: Request, wishes: Wishes) -> tuple[Request, Any, Wishes]:
@@ -107,8 +98,8 @@ def _captured(request: Request) -> tuple[Request, Any]:
     """The request with the user's functions traced for one member; and that one's start."""
 
     def traced_for(x0: Any, members: Members) -> tuple[Given, Any, Any]:
-        member = jax.tree.map(_row, members)
-        given = request.given._replace(own=(member.own,), join=_join)
+        member = jax.tree.map(row_of, members)
+        given = request.given._replace(own=(member.own,), join=join)
         x = x0 if member.x0 is None else member.x0
         return given, x, capture(given, x)
 

@@ -11,6 +11,8 @@ from jax.tree_util import Partial
 
 from ttcg_jax import _checks
 from ttcg_jax._batch.grid import Place, with_numbers
+from ttcg_jax._core import manual_axes
+from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.objective import Objective, with_last
 from ttcg_jax._solve.compiling.settings import is_split
@@ -135,3 +137,23 @@ def reshaped(tree: Any, shape: tuple[int, ...], axes: int) -> Any:
         return leaf.reshape(shape + leaf.shape[axes:])
 
     return jax.tree.map(reshape, tree)
+
+
+def row_of(leaf: Any) -> Any:
+    """What one member has of a leaf, to trace for."""
+    if manual_axes.axes_of(leaf):
+        return leaf[0]
+    aval = jax.typeof(leaf)
+    spec = aval.sharding.spec[1:]
+    sharding = (
+        aval.sharding.update(spec=spec) if any(spec) and not manual_axes.are_in_use() else None
+    )
+    return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, sharding=sharding)
+
+
+def join(given: Given, own: tuple[Any, ...]) -> Given:
+    """The objective of the member that has this as its `own`."""
+    size, own_args, own_frozen = own
+    args = tuple(own_args.get(i, arg) for i, arg in enumerate(given.args))
+    frozen = given.frozen._replace(leaves=given.frozen.leaves | own_frozen)
+    return given._replace(args=args if size is None else (size, *args), frozen=frozen)

@@ -20,7 +20,7 @@ from ttcg_jax._solve.arguments.objective import check_objective
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
 from ttcg_jax._solve.arguments.preconditioner import Preconditioner
 from ttcg_jax._solve.arguments.unknowns import FrozenLeaves, parted
-from ttcg_jax._solve.compiling.capture import capture, missing_axes
+from ttcg_jax._solve.compiling.capture import can_trace, capture, missing_axes
 from ttcg_jax._solve.compiling.settings import allowing_nans, entry_point
 from ttcg_jax._solve.compiling.tracing import is_transformed, tracers_in
 from ttcg_jax._solve.derivatives import errors
@@ -131,7 +131,11 @@ def minimize(
     )
     earlier = resume.check_earlier(x0) if isinstance(x0, Result) else None
     options = options if earlier is None else resume.with_its_memory(options, earlier)
-    x0, frozen = parted(x0 if earlier is None else x0.x)
+    x0, frozen = parted(
+        x0 if earlier is None else x0.x,
+        is_solved=earlier is not None,
+        can_trace=lambda x, frozen: can_trace(given._replace(frozen=frozen), x),
+    )
     given = given._replace(frozen=frozen)
     options = options.with_leaves(x0, bounds, x_scale, manifold)
     wanted = errors.check_wanted(hess_inv, errors_of, x0)

@@ -79,6 +79,11 @@ class LineSearch:
     interpolate: bool = static(False)
     epsilon: ArrayLike | None = None  # changes of f below epsilon·|f| count as noise
 
+    @property
+    def needs_length(self) -> bool:
+        """Whether its steps depend on the length of the direction."""
+        return False
+
     def first_step(self, guess: Array, line: Line) -> Array:
         raise NotImplementedError
 
@@ -97,6 +102,10 @@ class Wolfe(LineSearch):
     max_step: ArrayLike | None = None
 
     MOST_TRIALS = 40
+
+    @property
+    def needs_length(self) -> bool:
+        return self.max_step is not None
 
     def _limit(self, line: Line) -> ArrayLike:
         limit: ArrayLike = longest_step(line.slope.dtype)
@@ -209,6 +218,10 @@ class Armijo(Backtracking):
 class GrippoLucidi(Backtracking):
     tau: ArrayLike
     delta: ArrayLike
+
+    @property
+    def needs_length(self) -> bool:
+        return True
 
     def first_step(self, guess: Array, line: Line) -> Array:
         step = self.tau * (-line.slope / line.length_squared) / line.unit

@@ -1,7 +1,9 @@
 """Parting a start into its unknowns, and its frozen leaves."""
 
+import enum
 import inspect
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -32,26 +34,67 @@ class FrozenLeaves(NamedTuple):
         return FrozenLeaves(dict.fromkeys(self.leaves)).onto(tree)
 
 
-def parted(tree: Any, name: str = "x0", *, by_gradient: bool = False) -> tuple[Any, FrozenLeaves]:
+def parted(
+    tree: Any,
+    name: str = "x0",
+    *,
+    by_gradient: bool = False,
+    is_solved: bool = False,
+    batch_axes: int = 0,
+    can_trace: Callable[[Any, FrozenLeaves], bool] = lambda *_: True,
+) -> tuple[Any, FrozenLeaves]:
     """The unknowns, each with a definite floating dtype and None for the rest; and the rest.
 
-    Integers are unknowns too, unless they are a model's settings. `by_gradient`: the unknowns are
-    what the user's own gradient covers. That is every floating array, and no Python float of a
-    model.
+    Integers are unknowns too, except in the attributes of a model, which is a tree that holds more
+    than numbers. `_role` has the rule for those.
+
+    Args:
+        tree: The start.
+        name: What the user calls it.
+        by_gradient: The unknowns are what the user's own gradient covers. That is every floating
+            array, and no Python float of a model.
+        is_solved: It is a result's x, in which every unknown is already floating.
+        batch_axes: How many axes of each array count the members of a batch.
+        can_trace: Whether the objective works with these unknowns and frozen leaves.
     """
     if isinstance(tree, jax.Array | np.ndarray) and _is_number(tree) and tree.size != 0:
         return _definite(tree, name), FrozenLeaves({})
     entries, treedef = jax.tree.flatten_with_path(tree, is_leaf=_is_none)
-    frozen = {
-        i: leaf for i, (_, leaf) in enumerate(entries) if leaf is not None and not _is_number(leaf)
-    }
-    if frozen:
-        has_only_flags = all(isinstance(leaf, bool) for leaf in frozen.values())
-        for i, ((_, leaf), field) in enumerate(zip(entries, _fields(tree), strict=True)):
-            if field and _is_number(leaf) and _is_setting(leaf, field, has_only_flags, by_gradient):
-                frozen[i] = leaf
+    held = {i for i, (_, leaf) in enumerate(entries) if not (leaf is None or _is_number(leaf))}
+    has_only_flags = all(isinstance(entries[i][1], bool) for i in held)
+    fields = list(_fields(tree)) if held else []
     fixed, ties = (set(), ()) if by_gradient else nnx.fixed_and_tied(tree)
-    frozen |= {i: entries[i][1] for i in sorted(fixed) if entries[i][1] is not None}
+    held |= {i for i in fixed if entries[i][1] is not None}
+
+    roles = {
+        i: _Role.SETTING
+        if by_gradient or is_solved
+        else _role(leaf, field, has_only_flags, batch_axes)
+        for i, ((_, leaf), field) in enumerate(zip(entries, fields, strict=False))
+        if field and i not in held and _may_be_held(leaf, by_gradient)
+    }
+    held |= {i for i, role in roles.items() if role is _Role.SETTING}
+
+    def holding(places: set[int]) -> tuple[Any, FrozenLeaves]:
+        return _split(entries, treedef, {i: entries[i][1] for i in sorted(places)}, ties, name)
+
+    # Where nothing else is to be fitted, the integers that are no settings must be.
+    others = (leaf for i, (_, leaf) in enumerate(entries) if i not in held and i not in roles)
+    if held >= roles.keys() or all(leaf is None or np.size(leaf) == 0 for leaf in others):
+        return holding(held)
+    guesses = {i for i, role in roles.items() if role is _Role.GUESS}
+    held |= roles.keys() - guesses
+    if guesses and not can_trace(*holding(held)):
+        return holding(held | guesses)
+    for i, role in roles.items():
+        if i in guesses or (role is _Role.LIKELY_DATA and can_trace(*holding(held - {i}))):
+            _checks.warn(_WARNINGS[role].format(name + jax.tree_util.keystr(entries[i][0])))
+    return holding(held)
+
+
+def _split(
+    entries: list[Any], treedef: Any, frozen: dict[int, Any], ties: nnx.Ties, name: str
+) -> tuple[Any, FrozenLeaves]:
     leaves = [
         None if leaf is None or i in frozen else _definite(leaf, name + jax.tree_util.keystr(path))
         for i, (path, leaf) in enumerate(entries)
@@ -87,10 +130,18 @@ class _Field(NamedTuple):
 
     @property
     def annotation(self) -> str:
-        """The name of the type that the owner's class declares for it, if that is a plain one."""
+        """The type that the owner's class declares for it, as text."""
         declared = (inspect.get_annotations(kind).get(self.name) for kind in type(self.owner).mro())
-        kind = next(filter(None, declared), "")
-        return getattr(kind, "__name__", kind)
+        return str(next(filter(None, declared), ""))
+
+    @property
+    def is_declared_int(self) -> bool:
+        """As `tuple[int, int]` and `int | None` are too, but not `int | float` or `ArrayLike`."""
+        return set(re.findall(r"\b(int|float)\b", self.annotation)) == {"int"}
+
+    @property
+    def is_declared_float(self) -> bool:
+        return self.annotation in ("float", str(float))
 
 
 def _fields(node: Any, nearest: _Field | None = None) -> Iterator[_Field | None]:
@@ -103,15 +154,46 @@ def _fields(node: Any, nearest: _Field | None = None) -> Iterator[_Field | None]
         yield from _fields(child, nearest if is_item else _Field(node, _checks.plain_key(key)))
 
 
-def _is_setting(number: Any, field: _Field, has_only_flags: bool, by_gradient: bool) -> bool:
-    """Whether a number in an attribute is no guess, in a tree that holds more than numbers."""
-    if hasattr(number, "dtype") and jnp.issubdtype(number.dtype, jnp.inexact):
-        return False
-    if by_gradient or isinstance(number, float | complex):
-        return by_gradient
-    if field.annotation in ("int", "float"):
-        return field.annotation == "int"
-    return callable(field.owner) or not (has_only_flags or isinstance(field.owner, tuple))
+class _Role(enum.Enum):
+    """Of an integer in an attribute of a model."""
+
+    SETTING = enum.auto()  # always held
+    DATA = enum.auto()  # held, if there is another unknown
+    LIKELY_DATA = enum.auto()  # likewise, with a warning if it could have been fitted
+    GUESS = enum.auto()  # fitted, if the objective takes a float in its place
+
+
+_WARNINGS = {
+    _Role.GUESS: (
+        "{} is an integer, and is fitted as an unknown. To fit it without this warning, give it as "
+        "a float. To hold it, declare its field int, make it static, or pass it in args."
+    ),
+    _Role.LIKELY_DATA: (
+        "{} is an array of integers, and is held as data. To fit it, give it as floats. To hold it "
+        "without this warning, declare its field in a typing.NamedTuple, or pass it in args."
+    ),
+}
+
+
+def _may_be_held(number: Any, by_gradient: bool) -> bool:
+    """Whether a number in an attribute of a model may be no unknown."""
+    if hasattr(number, "dtype"):
+        return not jnp.issubdtype(number.dtype, jnp.inexact)
+    return number is not None and (by_gradient or isinstance(number, int))
+
+
+def _role(integer: Any, field: _Field, has_only_flags: bool, batch_axes: int) -> _Role:
+    if field.is_declared_int:
+        return _Role.SETTING
+    if field.is_declared_float:
+        return _Role.GUESS
+    if callable(field.owner) or not (has_only_flags or isinstance(field.owner, tuple)):
+        return _Role.SETTING
+    if np.ndim(integer) <= batch_axes and getattr(integer, "dtype", None) != np.bool_:
+        return _Role.GUESS
+    # A plain named tuple is how guesses are often written.
+    is_plain = isinstance(field.owner, tuple) and not field.annotation
+    return _Role.LIKELY_DATA if is_plain else _Role.DATA
 
 
 def _definite(leaf: Any, where: str) -> Any:

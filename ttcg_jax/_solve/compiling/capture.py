@@ -58,6 +58,13 @@ def traced_with_args(call: Callable[[Given, Any], Any], given: Given, x: Any) ->
         raise
 
 
+def can_trace(given: Given, x: Any) -> bool:
+    with contextlib.suppress(Exception):
+        traced_with_args(checked_call, given, x)
+        return True
+    return False
+
+
 def _other_readings(
     args: tuple[Any, ...],
 ) -> Iterator[tuple[tuple[Any, ...], Callable[[Any], bool]]]:

@@ -46,7 +46,7 @@ def entry_point(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        inputs = [a for a in jax.tree.leaves((arguments, named)) if isinstance(a, jax.Array)]
+        inputs = [a for a in _leaves((arguments, named)) if isinstance(a, jax.Array)]
         inputs = [a for a in inputs if _checks.is_traced(a) or a.committed]
         with for_a_solve():
             if not inputs:  # as in most calls, to which the rest would add a tenth
@@ -55,6 +55,18 @@ def entry_point(function: Function) -> Function:
                 return function(*arguments, **named)
 
     return call  # type: ignore[return-value]
+
+
+def _leaves(tree: Any) -> list[Any]:
+    """Those within reach. A function is only called, so it may hold what cannot be flattened."""
+    with contextlib.suppress(Exception):
+        return jax.tree.leaves(tree)
+    try:  # JAX must sort a dict's keys, and some have no order
+        is_dict = isinstance(tree, dict)
+        parts = tree.values() if is_dict else jax.tree.leaves(tree, lambda part: part is not tree)
+    except Exception:
+        return []
+    return [leaf for part in parts for leaf in _leaves(part)]
 
 
 def _on_the_device_of(inputs: Any) -> contextlib.AbstractContextManager[Any]:

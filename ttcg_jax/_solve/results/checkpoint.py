@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import warnings
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttcg_jax import _checks
 from ttcg_jax._core import warm
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
@@ -181,11 +181,10 @@ def load_constraints(earlier: Any, fresh: T) -> T:
     stored.check_whole(leaves, needed if checkpoint.holds_the_solver else [], "result")
     entries = _fitting(leaves, wanted)
     if _MULTIPLIERS not in entries:
-        warnings.warn(
+        _checks.warn(
             f"This result has multipliers for {leaves[_MULTIPLIERS][0].size} constraint values, "
             f"but there are now {wanted[_MULTIPLIERS].size}, so the multipliers start from zero. "
-            "With other constraints, pass result.x as x0.",
-            stacklevel=2,
+            "With other constraints, pass result.x as x0."
         )
         return fresh
     return stored.filled({"constraints": fresh}, entries)["constraints"]

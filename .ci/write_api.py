@@ -14,7 +14,7 @@ GROUPS = {
     "One solve": "minimize Result Status History Iterate Constraint Preconditioner manifolds",
     "Many solves": "multistart sweep sweep_sizes BatchResult SweepResult compare Comparison",
     "For other libraries": "ttcg scale_by_ttcg upgrade_state scipy_method numpyro_optimizer",
-    "Parts": "methods line_searches restarts problems",
+    "Parts": "methods line_searches restarts preconditioners problems",
 }
 # The short page explains the arguments or fields of these too.
 EXPLAINED = ("minimize", "Result")

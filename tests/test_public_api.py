@@ -42,7 +42,9 @@ PUBLIC = {
         **dict.fromkeys(["Result", "Status", "History", "Iterate", "Preconditioner", "Constraint"]),
         **dict.fromkeys(["SweepResult", "BatchResult", "Comparison"]),
         **dict.fromkeys(["methods", "line_searches", "restarts", "problems", "manifolds"]),
+        "preconditioners": None,
     },
+    "ttcg_jax.preconditioners": {"grid": "axes radius periodic"},
     "ttcg_jax.manifolds": dict.fromkeys(["Manifold", "Sphere", "Stiefel", "Grassmann"]),
     "ttcg_jax.methods": {
         "ttcg": "memory",
@@ -90,7 +92,7 @@ PUBLIC = {
 LAYERS = [
     {"_core", "_checks", "_moved", "_names", "_plots", "_threads"},
     {"_grid"},
-    {"line_searches", "restarts", "problems", "manifolds"},
+    {"line_searches", "restarts", "problems", "manifolds", "preconditioners"},
     {"methods"},
     {"_solve"},
     {"_batch", "_numpyro", "_optax", "_papers", "_scipy"},

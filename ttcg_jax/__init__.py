@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ttcg_jax import _moved, line_searches, manifolds, methods, restarts
+from ttcg_jax import _moved, line_searches, manifolds, methods, preconditioners, restarts
 from ttcg_jax._batch import BatchResult, SweepResult, multistart, sweep, sweep_sizes
 from ttcg_jax._core.status import Status
 from ttcg_jax._numpyro import numpyro_optimizer
@@ -42,6 +42,7 @@ __all__ = [
     "minimize",
     "multistart",
     "numpyro_optimizer",
+    "preconditioners",
     "problems",
     "restarts",
     "scale_by_ttcg",

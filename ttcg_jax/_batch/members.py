@@ -83,7 +83,7 @@ def _options_of(shared: Task, member: Members) -> Options:
     )
     if options.constraints is not None:
         options = options._replace(constraints=options.constraints.given(member.own))
-    if options.setup is not None:
+    if callable(options.setup):
         options = options._replace(setup=Partial(with_last, options.setup, member.own))
     if member.size is None or not callable(options.preconditioner):
         return options

@@ -57,6 +57,7 @@ class Setup(NamedTuple):
     build: Callable[[Any], Any]
     products: int = 0  # that a build takes. One that takes any has Newton's scale.
     period: int | None = None  # the iterations that a metric serves; None doubles them each time
+    first_period: int = 4  # if they double
 
 
 class Measuring(NamedTuple):

@@ -3,6 +3,7 @@
 Start at `preconditioner.py`. A *field* is an array of shape (channels, *lengths).
 """
 
-from ttcg_jax._grid.preconditioner import Grid
+from ttcg_jax._grid.preconditioner import Grid, GridState
+from ttcg_jax._grid.setup import setup_of
 
-__all__ = ["Grid"]
+__all__ = ["Grid", "GridState", "setup_of"]

@@ -27,7 +27,7 @@ class PatchInverse(NamedTuple):
     scales: Array  # for each channel, so that its typical diagonal entry is 1
     alone: Array  # 1 / Hᵢᵢ, scaled, for a variable that is left out of `coupled`; else 0
     coupled: multigrid.Inverse
-    is_stencil: Array
+    is_misfit: Array
 
 
 def probe_count(patch: Patch) -> int:
@@ -76,13 +76,13 @@ def inverted(
     bare = colouring.stencil_from(lattice, entries)
     stencil = lattice.with_halo(bare * scales[None, :, None] * scales[None, None])
     misfit = _misfit(patch, stencil, test * scales if has_channels else test * scales * scales)
-    is_stencil, own = misfit.max() == 0, blocks.diagonal(lattice.centre(stencil))
+    is_misfit, own = misfit.max() > 0, blocks.diagonal(lattice.centre(stencil))
     if lattice.radius == 0 and len(patch.leaves) > 1:
         # The factors of a square matrix share a length, but each row of one meets all of the other.
         owners = np.repeat(range(len(patch.leaves)), [leaf.channels for leaf in patch.leaves])
         is_own = along((owners[:, None] == owners)[None], -1 - len(lattice.axes))
-        stencil = jnp.where(is_own | is_stencil, stencil, 0)
-        is_stencil, misfit = jnp.ones_like(is_stencil), jnp.zeros_like(misfit)
+        stencil = jnp.where(is_own | ~is_misfit, stencil, 0)
+        is_misfit, misfit = jnp.zeros_like(is_misfit), jnp.zeros_like(misfit)
     # A wrong row is damped by its error. Chance can hide that in a row, so the mean is added too,
     # in a form that a few wrong rows hardly raise.
     typical = jnp.sqrt(misfit).mean(lattice.axes, keepdims=True) ** 2
@@ -98,7 +98,7 @@ def inverted(
         is_lower = along(np.tri(patch.channels, dtype=bool)[None], -1 - len(lattice.axes))
         bare = jnp.where(is_own & is_lower, bare.swapaxes(1, 2), bare)
     coupled = multigrid.inverted(lattice, bare, dtype)
-    return PatchInverse(scales, alone.astype(dtype), coupled, is_stencil)
+    return PatchInverse(scales, alone.astype(dtype), coupled, is_misfit)
 
 
 def _misfit(patch: Patch, stencil: Array, image: Array) -> Array:

@@ -106,9 +106,9 @@ def placed(
     x: Any, axes: tuple[int, ...] | None, radius: int, periodic: bool | tuple[bool, ...]
 ) -> Placement:
     """Raises if x has no such grid."""
-    types = enumerate(map(jax.typeof, jax.tree.leaves(x)))
+    types = enumerate(jax.tree.leaves(x))
     leaves = [Leaf(number, aval.shape, aval.dtype) for number, aval in types if aval.size != 0]
-    shapes = jax.tree.map(jnp.shape, x)
+    shapes = jax.tree.map(lambda leaf: leaf.shape, x)
     if not all(isinstance(n, int) for leaf in leaves for n in leaf.shape):
         raise ValueError(f"The grid preconditioner needs fixed shapes, but x0 has {shapes}.")
     candidates = _with_axes(leaves, axes)

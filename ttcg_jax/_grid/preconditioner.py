@@ -24,9 +24,9 @@ class GridState(NamedTuple):
     dense_rows: low_rank.DenseRows | None
 
     @property
-    def is_stencil(self) -> Array:
-        """Whether the operator was the stencil that the user described."""
-        return self.inverses[0].is_stencil
+    def is_misfit(self) -> Array:
+        """Whether the operator was not the stencil that the user described."""
+        return self.inverses[0].is_misfit
 
     @property
     def is_definite(self) -> Array:
@@ -34,6 +34,7 @@ class GridState(NamedTuple):
         return self.inverses[0].coupled.is_exact & (self.border is None or self.border.is_exact)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Grid:
     """A preconditioner from `ttcg_jax.preconditioners.grid`."""

@@ -15,6 +15,7 @@ from ttcg_jax._core.method import Method
 from ttcg_jax._core.method.restart import Restart
 from ttcg_jax._core.method.search import LineSearch
 from ttcg_jax._core.status import Status
+from ttcg_jax._grid import Grid
 from ttcg_jax._solve import stages
 from ttcg_jax._solve.arguments.objective import check_objective
 from ttcg_jax._solve.arguments.options import NO_CAP, Options, check_options
@@ -50,7 +51,7 @@ def minimize(
     has_aux: bool = False,
     jac: bool | Callable[..., Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
-    preconditioner: str | Callable[[Any], Any] | Preconditioner | None = None,
+    preconditioner: str | Callable[[Any], Any] | Preconditioner | Grid | None = None,
     history: bool | int = False,
     callback: Callable[[Any], Any] | None = None,
     progress: bool = False,
@@ -91,9 +92,9 @@ def minimize(
         bounds: `(lower, upper)`, each None, a scalar or a pytree like x0; a dict may leave
             out keys. `fun` is evaluated only within them, and the gradient tests apply to the
             projected gradient.
-        preconditioner: "diagonal" (learned), "identity", or a positive definite linear function
-            `v -> M⁻¹v` on pytrees like x0; or a `Preconditioner`, which follows x. None is the
-            method's own.
+        preconditioner: "diagonal" (learned) or "identity"; "grid" or `preconditioners.grid(...)`,
+            for unknowns on a grid; a positive definite linear function `v -> M⁻¹v` on pytrees like
+            x0; or a `Preconditioner`, which follows x. None is the method's own.
         history: Record each iteration in `Result.history`. An integer sets the number of rows.
         callback: A Python function, called on the host with an `Iterate` after each iteration. It
             stops the solve by returning True or raising `StopIteration`.

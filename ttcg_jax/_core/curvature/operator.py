@@ -37,6 +37,7 @@ class Oracle(NamedTuple):
     hessian: Callable[[Vector], LinearMap] | None = None  # at x; None if JAX cannot give it
     # With constraints, where JAX can give them: x -> the Lagrangian's Hessian, and the rows.
     parts: Callable[[Vector], tuple[LinearMap, Rows]] | None = None
+    ambient: Callable[[], "Oracle"] | None = None  # on a manifold: of f in the space around it
 
 
 class Operator(NamedTuple):

@@ -4,9 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ttcg_jax import _checks, methods
+from jax.tree_util import Partial
+
+from ttcg_jax import _checks, methods, preconditioners
 from ttcg_jax._core.geometry.manifolds import Manifold
 from ttcg_jax._core.method import Method
+from ttcg_jax._grid import Grid
 from ttcg_jax._names import look_up
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_manifold, check_scale
 from ttcg_jax._solve.arguments.preconditioner import Preconditioner
@@ -26,7 +29,7 @@ class Options(NamedTuple):
     max_iter: Any
     max_evals: Any
     shares_cap: Any  # products with the Hessian count against `max_evals`, which the user gave
-    setup: Any = None  # of a `Preconditioner`, whose `apply` stands above
+    setup: Any = None  # a `Grid`, or that of a `Preconditioner`; its `apply` stands above
     # With an entry for each leaf.
     bounds: LeafBounds | None = None
     scale: list[Any] | None = None
@@ -42,6 +45,8 @@ class Options(NamedTuple):
     ) -> "Options":
         bounds, scale = check_bounds(bounds, x0), check_scale(x_scale, x0)
         manifolds = check_manifold(manifold, x0, bounds)
+        if isinstance(self.setup, Grid):
+            self.setup.check(x0)
         return self._replace(bounds=bounds, scale=scale, manifolds=manifolds)
 
     def with_memory(self, memory: int | str) -> "Options":
@@ -78,7 +83,19 @@ def check_options(
     """Check the options that need no knowledge of the problem."""
     method = as_method(method, line_search, restart)
     setup = None
-    if isinstance(preconditioner, Preconditioner):
+    if isinstance(preconditioner, str):
+        names = {"diagonal": "diagonal", "identity": "identity", "grid": preconditioners.grid()}
+        preconditioner = look_up("preconditioner", preconditioner, names)
+    if preconditioner is preconditioners.grid:
+        raise TypeError('preconditioners.grid must be called. Give grid(), or the name "grid".')
+    if isinstance(preconditioner, Grid):
+        if not can_set_up:
+            raise TypeError(
+                "Only minimize and the batches build the grid preconditioner, since it needs "
+                "products with the Hessian. Call ttcg_jax.minimize, or give a function v -> M⁻¹v."
+            )
+        preconditioner, setup = Partial(Grid.apply, preconditioner), preconditioner
+    elif isinstance(preconditioner, Preconditioner):
         if not can_set_up:
             raise TypeError(
                 "Only minimize and the batches set up a Preconditioner. Here, give a function "
@@ -87,11 +104,9 @@ def check_options(
         preconditioner, setup = preconditioner.apply, preconditioner.setup
     elif preconditioner is None:
         preconditioner = method._preconditioner
-    elif isinstance(preconditioner, str):
-        look_up("preconditioner", preconditioner, dict.fromkeys(["diagonal", "identity"]))
-    elif not callable(preconditioner):
+    elif not (isinstance(preconditioner, str) or callable(preconditioner)):
         raise TypeError(
-            'preconditioner is "diagonal", "identity" or a function v -> M⁻¹v, such as '
+            'preconditioner is "diagonal", "identity", "grid" or a function v -> M⁻¹v, such as '
             f"lambda v: v / diagonal; but got a {type(preconditioner).__name__}."
         )
     if callable(preconditioner) and method._memory == "full":

@@ -66,9 +66,12 @@ def oracle_in_a_solve(
             return change
         return jax.jvp(manifold.project, (x, objective.evaluate(layout, x)[1]), (v, change))[1]
 
+    ambient = functools.partial(oracle_in_a_solve, objective, layout, x, None)
     if objective.product is None:
-        return Oracle(evaluate, _at_a_point(_traced_product(lambda x: evaluate(x)[1], x)))
-    return Oracle(evaluate, _at_a_point(objective.product and given))
+        product = _traced_product(lambda x: evaluate(x)[1], x)
+    else:
+        product = objective.product and given
+    return Oracle(evaluate, _at_a_point(product), ambient=ambient)
 
 
 def oracle_for_errors(
@@ -94,7 +97,9 @@ def oracle_for_derivatives(
         return evaluate(x)[1]
 
     passes = "while" not in objective.features or _traced_product(gradient, x, mode=_in_reverse)
-    return Oracle(evaluate, functools.partial(_in_reverse if passes else _forward, gradient))
+    hessian = functools.partial(_in_reverse if passes else _forward, gradient)
+    ambient = functools.partial(oracle_for_derivatives, objective, layout, x, None)
+    return Oracle(evaluate, hessian, ambient=ambient)
 
 
 def _at_a_point(product: Any) -> Any:

@@ -14,6 +14,7 @@ from ttcg_jax._core import manual_axes
 from ttcg_jax._core.geometry.manifolds import Grassmann, Manifold, Sphere, Stiefel
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method.rule import Products, all_products
+from ttcg_jax._grid import Grid
 from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.capture import traced_with_args
@@ -26,9 +27,10 @@ def capture_options(options: Options, x: Any, given: Any = None) -> Options:
     if options.manifolds is not None:
         manifolds = map(_traced_manifold, options.manifolds, jax.tree.leaves(x))
         options = options._replace(manifolds=tuple(manifolds))
-    precondition: Any = options.preconditioner
+    # The grid preconditioner is ours, and reads nothing that could change between calls.
+    precondition: Any = None if isinstance(options.setup, Grid) else options.preconditioner
     states = []
-    if options.setup is not None:
+    if callable(precondition) and options.setup is not None:
         setup, filled = _traced_setup(given._replace(fun=options.setup), x)
         options, states = options._replace(setup=setup), [setup.recording.shapes]
     if callable(precondition):

@@ -1,5 +1,6 @@
 """A result in words: its message, and its table."""
 
+import enum
 import itertools
 import math
 from collections.abc import Iterator
@@ -18,10 +19,31 @@ _MOST_LINES, _LONGEST_VECTOR_SHOWN, _MOST_NAMED = 20, 8, 8
 _SHOWN = ("success", "status", "fun", "violation", "grad_norm", "nit", "nfev", "nhev", "x")
 _BY_CURVATURE = "Converged: the measured curvature shows no way down, and little left to gain."
 
+# From so many unknowns on, a solve that spends its cap is told of the grid preconditioner.
+_LEAST_FOR_A_GRID = 1000
+_TRY_A_GRID = (
+    ' If the unknowns lie on a grid or along a trajectory, give preconditioner="grid" or '
+    "ttcg_jax.preconditioners.grid(...): the iterations then stop growing with their number."
+)
+_NO_STENCIL = (
+    " The Hessian is not the stencil that the grid preconditioner was told of, which costs "
+    "iterations but not accuracy. Give preconditioners.grid a larger radius, periodic=True, or the "
+    "axes that are no channels. If distant points share a term, it may do more harm than good."
+)
+
+
+class Note(enum.IntFlag):
+    """What a message needs to know of a solve, besides its status."""
+
+    PRECONDITIONED = 1
+    NO_STENCIL = 2  # the grid preconditioner found another Hessian than it was told of
+    ROUNDED = 4  # the objective's products were at a lowered precision
+
 
 def messages(result: Any) -> Any:
     codes = np.asarray(result.status)
-    are_rounded = result._is_rounded | (result._has_rounded_products is not None)
+    notes = np.broadcast_to(result._notes, codes.shape)
+    are_rounded = (notes & Note.ROUNDED > 0) | (result._has_rounded_products is not None)
     cases = np.broadcast(codes, are_rounded)
     texts = np.array([message_of(Status(code), bool(rounded)) for code, rounded in cases], object)
     if result._state is not None:
@@ -29,6 +51,10 @@ def messages(result: Any) -> Any:
         texts[codes.ravel() == Status.CONVERGED] = passed
     for member in np.flatnonzero(codes == Status.INFEASIBLE):
         texts[member] += _on_the_worst_constraint(result, member)
+    texts[notes.ravel() & Note.NO_STENCIL > 0] += _NO_STENCIL
+    if sum(map(np.size, jax.tree.leaves(result.jac))) >= _LEAST_FOR_A_GRID * codes.size:
+        is_capped = np.isin(codes, (Status.MAX_EVALS, Status.MAX_ITER, Status.UNVERIFIED))
+        texts[np.ravel(is_capped & (notes & Note.PRECONDITIONED == 0))] += _TRY_A_GRID
     flaws = jax.device_get((result._hessian_flaw, result.undetermined))
     of_outputs = result.errors and jax.device_get(result.errors._flaws)
     if flaws[0] is not None or of_outputs is not None:

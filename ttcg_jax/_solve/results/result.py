@@ -14,9 +14,11 @@ from ttcg_jax import _checks
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import Status
+from ttcg_jax._grid import GridState
 from ttcg_jax._solve.results import report
 from ttcg_jax._solve.results.checkpoint import Checkpoint
 from ttcg_jax._solve.results.history import History
+from ttcg_jax._solve.results.report import Note
 from ttcg_jax._solve.results.serialization import serializable
 from ttcg_jax._solve.results.uncertainty import Errors
 
@@ -26,8 +28,9 @@ serializable(History)
 
 _SUCCESSES = (Status.CONVERGED, Status.CONVERGED_L2, Status.CONVERGED_RELATIVE)
 _FULL = -1
-# Added to the code of the memory. A leaf of its own would change a saved result's structure.
-_ROUNDED = 2**30
+# Notes for the message are added to the code of the memory, which is within ±`_LEAST_NOTE` / 2. A
+# leaf of their own would change a saved result's structure.
+_LEAST_NOTE = 2**28
 
 
 @serializable
@@ -107,14 +110,15 @@ class Result:
             return self._state and self._state.memory
         if _checks.is_traced(self._memory):
             raise TypeError("memory cannot be read under jit or vmap. Return the result first.")
-        codes = np.asarray(self._memory) - _ROUNDED * self._is_rounded
+        codes = np.asarray(self._memory) - _LEAST_NOTE * self._notes
         choices = np.array(["full" if k == _FULL else int(k) for k in codes.flat], object)
         return choices.reshape(codes.shape)[()]
 
     @property
-    def _is_rounded(self) -> Any:
-        """Whether the objective's products were at a lowered precision."""
-        return np.asarray(0 if self._memory is None else self._memory) > _ROUNDED // 2
+    def _notes(self) -> Any:
+        """The code of a `report.Note`."""
+        code = np.asarray(0 if self._memory is None else self._memory, np.int64)
+        return (code + _LEAST_NOTE // 2) // _LEAST_NOTE
 
     @property
     def njev(self) -> Array:
@@ -152,7 +156,16 @@ class Result:
 
 
 def memory_code(memory: int | str, is_rounded: bool = False) -> int:
-    return (_FULL if memory == "full" else int(memory)) + _ROUNDED * is_rounded
+    return (_FULL if memory == "full" else int(memory)) + _LEAST_NOTE * Note.ROUNDED * is_rounded
+
+
+def _code_of(solver: Solver, state: State) -> Array:
+    code = jnp.int32(memory_code(solver.memory))
+    if solver.precondition is not None:
+        code += _LEAST_NOTE * Note.PRECONDITIONED
+    if isinstance(built := state.context.preconditioner, GridState):
+        code += jnp.where(built.is_misfit, jnp.int32(_LEAST_NOTE * Note.NO_STENCIL), 0)
+    return code
 
 
 def conclude(solver: Solver, state: State) -> Result:
@@ -173,5 +186,5 @@ def conclude(solver: Solver, state: State) -> Result:
         gtol=gtol
         if solver.has_tolerance
         else jnp.where(success, jnp.maximum(gtol, now.best.norm), gtol),
-        _memory=jnp.int32(memory_code(solver.memory)),
+        _memory=_code_of(solver, state),
     )

@@ -17,6 +17,7 @@ from ttcg_jax._core.metrics import traits_of
 from ttcg_jax._core.solver import Limits, ProductKind, Setup, Solver
 from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.vector import Vector
+from ttcg_jax._grid import Grid, setup_of
 from ttcg_jax._solve.arguments.options import DEFAULT_MAX_EVALS, Options
 from ttcg_jax._solve.arguments.per_leaf import LeafBounds
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
@@ -142,6 +143,8 @@ def with_measuring(solver: Solver, cost: Cost) -> Solver:
 def as_setup(options: Any, layout: Layout) -> Setup | None:
     if options.setup is None:
         return None
+    if isinstance(options.setup, Grid):
+        return setup_of(options.setup, layout)
     return Setup(lambda operator: options.setup(layout.unpack(operator.base.x)))
 
 

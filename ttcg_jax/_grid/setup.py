@@ -1,0 +1,53 @@
+"""The grid preconditioner as the core builds it, from the curvature operator."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ttcg_jax._core.curvature.operator import Operator, Rows
+from ttcg_jax._core.layout import Layout
+from ttcg_jax._core.solver import Setup
+from ttcg_jax._grid.preconditioner import Grid, GridState
+
+
+def setup_of(grid: Grid, layout: Layout) -> Setup:
+    products = grid.products(_example(layout))
+    # A build costs about as much as an iteration for each product, so it first serves as many.
+    return Setup(functools.partial(_built, grid, layout), products, first_period=products)
+
+
+def _example(layout: Layout) -> Any:
+    return layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+
+
+def _built(grid: Grid, layout: Layout, operator: Operator) -> GridState:
+    oracle, base, rows = operator.oracle, operator.base, None
+    multiply, unit = operator.multiply, 1
+    if oracle.parts is not None:
+        (multiply, parts), unit = oracle.parts(base.x), base.unit
+        rows = Rows(
+            lambda v: parts.forward(layout.pack(v)),
+            lambda y: layout.unpack(parts.backward(y)),
+            parts.weights * unit,
+        )
+    elif base.geometry.manifold is not None:
+        # A projection would make the operator dense or singular, and the solver projects anyway.
+        ambient = oracle.ambient and oracle.ambient().hessian
+        if ambient is None:
+            raise ValueError(
+                "On a manifold the grid preconditioner needs the objective's second derivatives, "
+                "which JAX cannot give here. Write any custom_vjp as a custom_jvp, or give a "
+                "function v -> M⁻¹v as the preconditioner."
+            )
+        multiply, unit = ambient(base.x), base.unit
+    free = base.face.free
+    if free is not None:
+        free = layout.unpack(free.map(lambda block: block.astype(layout.dtype)))
+        free = jax.tree.map(lambda leaf: jnp.real(leaf) != 0, free)
+
+    def product(v: Any) -> Any:
+        return layout.unpack(multiply(layout.pack(v)) * unit)
+
+    return grid.build(product, layout.unpack(base.x), free, rows)

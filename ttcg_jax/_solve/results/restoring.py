@@ -128,6 +128,8 @@ def _with_later_fields(found: dict[str, Any], state: Any, like: Result) -> dict[
             lambda leaf: np.broadcast_to(is_singular.T, leaf.shape[::-1]).T, like.undetermined
         )
     found = later | found
+    if state is not None and state.version == 1:  # saved again, its `nhev` comes in this place
+        found["_memory"] = later["_memory"]
     if "_has_rounded_products" in found:
         found["_memory"] = np.asarray(found["_memory"]) + memory_code(0, is_rounded=True)
     return found

@@ -80,7 +80,9 @@ def go_on(state: State, status: Any) -> State:
 
 def replace_best(state: State, at: Evaluation, best: Best | None = None, when: Any = True) -> State:
     """Put another evaluation in the best point's place, with its value and norm if they differ."""
-    descent = state.descent._replace(best=select(when, at, state.descent.best))
+    # Unconditionally, it may have another structure.
+    at = at if when is True else select(when, at, state.descent.best)
+    descent = state.descent._replace(best=at)
     if best is not None:
         descent = descent.with_scalars(best=select(when, best, descent.scalars.best))
     return state._replace(descent=descent)

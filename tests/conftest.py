@@ -5,6 +5,9 @@ import os
 import shutil
 import tempfile
 
+# OpenBLAS reads this as it loads. Its idle threads spin, which takes a core from the other worker.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings

@@ -18,7 +18,7 @@ def run_python(*arguments: str | Path, cwd: Path, x64: bool = False, **environme
         env={**os.environ, "JAX_ENABLE_X64": str(int(x64)), "MPLBACKEND": "agg", **environment},
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=1200,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -78,7 +78,7 @@ def test_side_by_side_stragglers_hold_up_nobody(monkeypatch):
 
 
 def test_batch_size_bounds_the_working_memory():
-    solve = jax.jit(lambda starts: multistart(chain, starts, batch_size=16).results)
+    solve = jax.jit(lambda starts: multistart(chain, starts, batch_size=16, gtol=1e-6).results)
     memory = solve.lower(jax.ShapeDtypeStruct((100_000, 10), float)).compile().memory_analysis()
     # The states of all the members would be many times their results.
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 2
@@ -101,6 +101,7 @@ def test_many_data_sets_with_pytrees_aux_and_bounds_in_float32(capsys):
         has_aux=True,
         bounds=(None, {"slope": 2.0, "offset": None}),
         progress=True,
+        gtol=3e-4,
     )
     for _ in range(2):
         results = fit().results
@@ -112,6 +113,7 @@ def test_many_data_sets_with_pytrees_aux_and_bounds_in_float32(capsys):
     np.testing.assert_allclose(results.x["slope"], np.minimum(slopes, 2), atol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("batch_size", [None, 2])
 def test_derivatives_pass_through_a_batch(batch_size):
     def total(theta, starts, scale):
@@ -141,6 +143,7 @@ def assert_like_solo_runs(out, sizes, **options):
         assert not results.jac[i, n:].any()
 
 
+@pytest.mark.thorough
 def test_padding_enters_no_norm_and_no_period():
     sizes = [3, 12]
     options = {"method": "fr", "restart": "periodic", "gtol_l2": 1e-6, "xtol": 1e-14}

@@ -18,7 +18,7 @@ PROBLEM = problems.get("ext_rosenbrock")
 X0 = np.array([-1.2, 1, -1.2, 1])
 # Out of alphabetical order, in which a pytree would put the names.
 GRID = {"phi2": [0.0, 0.4], "phi1": [0.0, 0.3, 1.0]}
-OPTIONS = {"line_search": "strong_wolfe", "max_iter": 100}
+OPTIONS = {"line_search": "strong_wolfe", "max_iter": 100, "gtol": 1e-6}
 traces = []
 
 
@@ -33,14 +33,20 @@ def swept():
 
 
 def test_cells_agree_with_solo_runs_and_the_best_is_the_cheapest_success(swept):
+    # Two programs round differently, which a long run amplifies, so the first steps are compared.
+    short = OPTIONS | {"max_iter": 6}
+    begun, ended = jax.device_get(
+        (sweep(rosenbrock, X0, grid=GRID, **short).results, swept.results)
+    )
     costs = {}
     for i, j in np.ndindex(2, 3):
         cell = {"phi2": GRID["phi2"][i], "phi1": GRID["phi1"][j]}
-        solo = minimize(rosenbrock, X0, method=methods.jameel_abdullah(**cell), **OPTIONS)
-        assert (swept.results.status[i, j], swept.results.nfev[i, j]) == (solo.status, solo.nfev)
-        np.testing.assert_allclose(swept.results.x[i, j], solo.x, atol=1e-6)
-        costs[tuple(cell.items())] = int(solo.nfev) if solo.success else np.inf
-    assert len(set(costs.values())) > 2
+        solo = minimize(rosenbrock, X0, method=methods.jameel_abdullah(**cell), **short)
+        assert (begun.status[i, j], begun.nfev[i, j]) == (solo.status, solo.nfev)
+        np.testing.assert_allclose(begun.x[i, j], solo.x, atol=1e-8)
+        assert not ended.success[i, j] or np.allclose(ended.x[i, j], 1, atol=1e-4)
+        costs[tuple(cell.items())] = ended.nfev[i, j] if ended.success[i, j] else np.inf
+    assert len(np.unique(begun.fun.round(6))) > 2 and len(set(costs.values())) > 2
     assert swept.best == dict(min(costs, key=costs.get))
     assert list(jax.jit(lambda out: out)(swept).grid) == list(GRID)
 
@@ -78,6 +84,7 @@ def test_the_heat_map_marks_failures_and_the_best(swept):
     np.testing.assert_array_equal(ax.patches[0].get_center(), best)
 
 
+@pytest.mark.thorough
 def test_constants_of_every_part_combine_with_starts_and_sizes():
     sizes, x0 = [2, 4, 4], np.stack([X0, X0, X0 / 2])
     grid = {"tau": [0.5], "line_search.tau": [1.0, 50.0], "threshold": [0.2, 5.0]}
@@ -88,6 +95,7 @@ def test_constants_of_every_part_combine_with_starts_and_sizes():
             "line_search": line_searches.grippo_lucidi(search_tau),
             "restart": restarts.any_of(restarts.periodic(), restarts.powell(threshold)),
             "max_iter": 8,
+            "gtol": 1e-9,
         }
 
     out = sweep(PROBLEM.fun, x0, grid=grid, sizes=sizes, batch_size=5, **options())
@@ -107,7 +115,7 @@ def test_a_traced_grid_over_many_data_sets():
         def fun(x, centre):
             return jnp.sum(jnp.cosh(x - centre))
 
-        return sweep(fun, X0, centres, method="prp", grid={"c2": c2}, batched_args=True)
+        return sweep(fun, X0, centres, method="prp", grid={"c2": c2}, batched_args=True, gtol=1e-7)
 
     out = solve(np.array([0.01, 0.9]), np.array([1.0, 2.0, 3.0]))
     np.testing.assert_allclose(out.results.x[..., 0], [[1, 2, 3]] * 2, atol=1e-5)

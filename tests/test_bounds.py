@@ -42,14 +42,21 @@ def solve_spied(x0, lower, upper):
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype"), [("ttcg", np.float32), ("jameel_abdullah", float), ("beale", float)]
+    ("method", "dtype", "gtol"),
+    [
+        ("ttcg", np.float32, None),
+        pytest.param("jameel_abdullah", float, 1e-6, marks=pytest.mark.thorough),
+        pytest.param("beale", float, 1e-6, marks=pytest.mark.thorough),
+    ],
 )
-def test_non_negative_least_squares(method, dtype):
+def test_non_negative_least_squares(method, dtype, gtol):
     for seed in range(5):
         system = random_system(seed)
         expected, _ = scipy.optimize.nnls(*system)
         arguments = tuple(array.astype(dtype) for array in system)
-        result = minimize(least_squares, np.ones(N, dtype), arguments, method, bounds=(0, None))
+        result = minimize(
+            least_squares, np.ones(N, dtype), arguments, method, bounds=(0, None), gtol=gtol
+        )
         assert result.success
         assert_allclose(result.x, expected, atol=1e-5)
         assert_array_equal(result.x == 0, expected == 0)
@@ -89,6 +96,7 @@ def test_a_box_of_one_point_is_solved_without_a_step():
     assert_array_equal(result.x, point)
 
 
+@pytest.mark.thorough
 def test_many_bounds_are_met_and_left_in_few_steps_and_traced_ones_may_cross():
     targets = np.linspace(-3, 3, 2000)
 

@@ -38,7 +38,7 @@ def test_shared_program_gives_the_runs_of_minimize():
     own = Problem("counted", counted, jnp.ones, takes_size=True)
     mine = methods.from_rule(damped, weight=0.5)
     # The period is the true size, not the padded one.
-    options = {"restart": restarts.periodic(), "max_iter": 9}
+    options = {"restart": restarts.periodic(), "max_iter": 9, "gtol": 1e-6}
     comparison = compare(["fr", mine], ["ext_powell", own], [5, 2e1], **options)
     rows = {(row.method, *row.case): row for row in comparison.rows}
     assert {row.case for row in rows.values()} == {

@@ -35,6 +35,7 @@ def test_forward_mode_for_an_argument_without_jit():
     assert_allclose(change, 0.5, rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_reverse_mode_for_closed_over_floats_and_integers_under_vmap():
     @jax.jit
     def solution(theta, power):
@@ -44,6 +45,7 @@ def test_reverse_mode_for_closed_over_floats_and_integers_under_vmap():
     assert_allclose(jacobians, [np.eye(3) / 2] * 2, atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_second_derivatives_of_the_solution_and_of_the_value():
     def outputs(theta):
         result = minimize(exponential, ZERO, theta, gtol=1e-12, **QUICK)
@@ -54,6 +56,7 @@ def test_second_derivatives_of_the_solution_and_of_the_value():
     assert_allclose(of_value, np.diag(-1 / THETA), atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_aux_and_jac_follow_a_complex_pytree():
     def fun(p, t):
         miss = p["z"] - t * (1 + 2j)
@@ -138,7 +141,7 @@ def test_a_saddle_has_nan_derivatives():
 def test_forward_mode_marks_only_the_failed_member():
     def change(max_iter):
         def solution(theta):
-            return minimize(exponential, ZERO, theta, max_iter=max_iter, **QUICK).x
+            return minimize(exponential, ZERO, theta, max_iter=max_iter, gtol=1e-8, **QUICK).x
 
         return jax.jvp(solution, (THETA,), (np.ones(3),))[1]
 
@@ -147,6 +150,7 @@ def test_forward_mode_marks_only_the_failed_member():
     assert_allclose(solved, 1 / THETA, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_any_scale_in_single_precision():
     @jax.jit
     @jax.grad
@@ -162,6 +166,7 @@ def test_any_scale_in_single_precision():
         assert_allclose(found, np.linalg.solve(MATRIX, np.ones(3)), rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_custom_vjp_a_callback_and_closed_over_options_are_no_obstacle():
     @jax.custom_vjp
     def exp(x):
@@ -181,6 +186,7 @@ def test_a_custom_vjp_a_callback_and_closed_over_options_are_no_obstacle():
             preconditioner=lambda v: v / theta,
             callback=seen.append,
             history=True,
+            gtol=1e-7,
         )
         return jnp.sum(result.x)
 
@@ -188,6 +194,7 @@ def test_a_custom_vjp_a_callback_and_closed_over_options_are_no_obstacle():
     assert seen
 
 
+@pytest.mark.thorough
 def test_the_preconditioner_serves_the_linear_solve():
     curvatures = np.logspace(0, 14, 200)
 
@@ -196,7 +203,9 @@ def test_the_preconditioner_serves_the_linear_solve():
             return jnp.sum(curvatures * x**2 / 2 - b * x)
 
         x0 = np.zeros(200)
-        return jnp.sum(minimize(fun, x0, preconditioner=lambda v: v / curvatures, **QUICK).x)
+        return jnp.sum(
+            minimize(fun, x0, preconditioner=lambda v: v / curvatures, gtol=1e-9, **QUICK).x
+        )
 
     assert_allclose(jax.jit(jax.grad(total))(np.ones(200)), 1 / curvatures, rtol=1e-10)
 

@@ -100,6 +100,7 @@ def test_each_member_of_a_batch_has_its_own_errors_or_its_reason():
     assert "Hessian" not in results.message[0]
 
 
+@pytest.mark.thorough
 def test_the_floor_of_a_curved_valley_is_singular():
     result = minimize(
         lambda x: (x[0] * x[1] - 2) ** 2, np.array([3.0, 1.0]), **QUICK | {"gtol": 1e-5}
@@ -109,6 +110,7 @@ def test_the_floor_of_a_curved_valley_is_singular():
     assert "singular" in result.message
 
 
+@pytest.mark.thorough
 def test_padding_is_left_out_and_a_sweep_keeps_its_axes():
     def fun(x, size):
         return 2 * jnp.sum(jnp.where(jnp.arange(20, dtype=size.dtype) < size, x - 1, 0) ** 2)
@@ -119,6 +121,7 @@ def test_padding_is_left_out_and_a_sweep_keeps_its_axes():
     assert swept.results.hess_inv.shape == (2, 3, 3)
 
 
+@pytest.mark.thorough
 def test_a_custom_vjp():
     @jax.custom_vjp
     def fun(x):
@@ -128,6 +131,7 @@ def test_a_custom_vjp():
     assert_allclose(minimize(fun, ZERO, **QUICK).hess_inv, np.linalg.inv(MATRIX))
 
 
+@pytest.mark.thorough
 def test_a_gradient_from_the_host_is_differenced():
     result = minimize(on_the_host(misra), np.array(CERTIFIED), jac=True, max_iter=0, **QUICK)
     exact = np.linalg.inv(jax.jit(jax.hessian(misra))(np.array(CERTIFIED)))

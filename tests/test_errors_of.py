@@ -67,7 +67,9 @@ def test_a_curve_fit_against_iminuit_and_a_variable_on_a_bound():
     def area(p):
         return jnp.append(p, p[0] / p[1])
 
-    res = minimize(decay, np.ones(3), bounds=(1e-6, None), hess_inv=True, errors_of=area)
+    res = minimize(
+        decay, np.ones(3), bounds=(np.full(3, 1e-6), None), hess_inv=True, errors_of=area
+    )
     peer = Minuit(jax.jit(decay), np.asarray(res.x))
     peer.errordef, peer.strategy = Minuit.LIKELIHOOD, 2
     slopes, covariance = jax.jacobian(area)(res.x), np.array(peer.hesse().covariance)

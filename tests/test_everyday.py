@@ -86,16 +86,20 @@ def test_a_flag_that_always_means_yes_gets_a_moderate_coefficient():
     def loss(w, table, y):
         return jnp.sum(jax.nn.softplus(-y * (table @ w)))
 
-    for seed in range(4):
+    peer = jax.jit(jax.value_and_grad(loss))
+    for seed in range(12):
         random = np.random.default_rng(seed)
         feature = random.standard_normal(250)
         y = np.sign(feature + random.logistic(size=250))
         flag = (y > 0) & (random.random(250) < 0.1)
         table = np.c_[np.ones(250), feature, flag]
         res = minimize(loss, np.zeros(3), (table, y))
-        unflagged = minimize(loss, np.zeros(3), (table * ~flag[:, None], y))
-        assert res.success and 10 < res.x[2] < 700
-        np.testing.assert_allclose(res.x[:2], unflagged.x[:2], atol=1e-4)
+        # As the coefficient grows, the flagged rows cease to count.
+        limit = by_scipy(peer, np.zeros(2), table[:, :2] * ~flag[:, None], y, tol=1e-13)
+        least = limit.fun - flag.sum() * np.log(2)  # a row of zeros costs log 2
+        assert res.success and 8 < res.x[2] < 700, seed
+        assert abs(res.fun - least) < 1e-5 * least, seed
+        np.testing.assert_allclose(res.x[:2], limit.x, atol=5e-3)
 
 
 def test_counts_with_no_overdispersion_reach_poissons_likelihood():
@@ -105,18 +109,18 @@ def test_counts_with_no_overdispersion_reach_poissons_likelihood():
         share = mean / (mean + size)
         return -jnp.sum(ways + size * jnp.log1p(-share) + counts * jnp.log(share))
 
-    for seed in range(4):
-        counts = np.random.default_rng(seed).binomial(12, 0.4, 200).astype(float)
-        res = minimize(negative_binomial, np.zeros(2), (counts,))
-        # So far out, the rounding in gammaln shows in f, and can pass for a saddle's curvature.
-        assert int(res.status) in (Status.CONVERGED, Status.PLATEAU)
-        assert abs(res.fun - np.sum(counts.mean() - counts * np.log(counts.mean()))) < 0.1
-        assert -40 < res.x[1] < -8 and abs(res.x[0] - np.log(counts.mean())) < 0.02
-
-    # A descent that goes on into that rounding finds false minima there, in one draw of ten.
     draws = np.random.default_rng(4).binomial(12, 0.4, (200, 200)).astype(float)
-    ends = [float(minimize(negative_binomial, np.zeros(2), (counts,)).x[1]) for counts in draws]
-    assert sum(end < -20 for end in ends) <= 8
+    results = jax.device_get([minimize(negative_binomial, np.zeros(2), (row,)) for row in draws])
+    means, (log_means, log_excesses) = draws.mean(1), np.array([res.x for res in results]).T
+    poissons = draws.shape[1] * means * (1 - np.log(means))
+    is_near = np.abs([res.fun for res in results] - poissons) < 0.1
+    is_near &= np.abs(log_means - np.log(means)) < 0.02
+    # So far out, the rounding in gammaln shows in f, and can pass for a saddle's curvature.
+    has_ended = np.isin([res.status for res in results], [Status.CONVERGED, Status.PLATEAU])
+    assert np.all(np.abs(log_means - np.log(means)) < 0.2) and np.all(log_excesses < -8)
+    assert np.mean(is_near & has_ended) > 0.85
+    # A descent that goes on into that rounding finds false minima there, in one draw of ten.
+    assert np.sum(log_excesses < -20) <= 8
 
 
 def test_a_linear_fit_that_ends_far_away_has_not_run_off():
@@ -177,7 +181,9 @@ def test_a_parameter_behind_stop_gradient_keeps_its_value():
         held = jax.lax.stop_gradient(x[0])
         return 50 * (x[1] - held**2) ** 2 + 50 * (x[2] - x[1] ** 2) ** 2 + (x[1] - 1) ** 2
 
-    assert minimize(fun, np.array([0.5, 0, 0])).x[0] == 0.5
+    x = minimize(fun, np.array([0.5, 0, 0])).x
+    assert x[0] == 0.5
+    np.testing.assert_allclose(x[1:], [13.5 / 51, (13.5 / 51) ** 2], atol=1e-4)
 
 
 def test_fits_to_pure_noise_do_not_spend_the_cap():
@@ -192,6 +198,8 @@ def test_fits_to_pure_noise_do_not_spend_the_cap():
     ).results
     assert not np.any(results.status == Status.MAX_EVALS)
     assert np.median(results.nfev) < 500
+    # The model includes a flat line.
+    assert np.mean(results.fun < 1.001 * 20 * noise.var(1)) > 0.9
 
 
 def test_the_learned_diagonal_does_no_harm_where_there_is_none_to_learn():
@@ -210,4 +218,4 @@ def test_the_learned_diagonal_does_no_harm_where_there_is_none_to_learn():
         return jnp.sum((blurred(image) - seen) ** 2 + 0.02 * jnp.sqrt(edges + 1e-4))
 
     learned, plain = (minimize(fun, seen, gtol=1e-6, preconditioner=p) for p in (None, "identity"))
-    assert learned.success and learned.nfev <= 1.3 * plain.nfev
+    assert learned.success and plain.success and learned.nfev <= 1.3 * plain.nfev

@@ -64,15 +64,21 @@ def test_every_method(method):
 @pytest.mark.parametrize("line_search", line_searches._BY_NAME)
 def test_every_line_search(line_search):
     method = methods.ttcg(memory=0)
-    assert_fit_for_accelerators(lambda x: minimize(quartic, x, (), method, line_search))
+    gtol = None if line_search == method.line_search.name else 1e-5  # the check needs no search
+    assert_fit_for_accelerators(lambda x: minimize(quartic, x, (), method, line_search, gtol=gtol))
 
 
 @pytest.mark.parametrize(
     "solve",
     [
         lambda x: multistart(quartic, x, batch_size=2, bounds=(0, 1), history=5).best,
-        lambda x: sweep(quartic, x, grid={"phi1": [0.1, 0.2]}, batched_x0=True),
-        lambda x: sweep_sizes(quartic, x, [2, 3, 4, 5, 6]),
+        pytest.param(
+            lambda x: sweep(quartic, x, grid={"phi1": [0.1, 0.2]}, batched_x0=True),
+            marks=pytest.mark.thorough,
+        ),
+        pytest.param(
+            lambda x: sweep_sizes(quartic, x, [2, 3, 4, 5, 6]), marks=pytest.mark.thorough
+        ),
     ],
     ids=["multistart", "sweep", "sweep_sizes"],
 )
@@ -225,6 +231,7 @@ def test_the_results_of_batches_are_serialized():
     assert reloaded(solve, STARTS).out_tree == expected
 
 
+@pytest.mark.thorough
 def test_one_export_serves_every_size():
     def solve(x):
         return minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x, bounds=(-5, 5))

@@ -109,6 +109,7 @@ def test_scipys_ftol_below_the_rounding_of_f_is_a_success_at_the_minimum():
     assert_allclose(result.x, 1, atol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("as_users_write")
 def test_a_low_cap_goes_to_steps_and_not_to_the_curvature_at_the_start():
     def fun(x):
@@ -118,4 +119,4 @@ def test_a_low_cap_goes_to_steps_and_not_to_the_curvature_at_the_start():
         minimize(fun, np.zeros(40), (), methods.ttcg("full"), max_evals=n) for n in (30, 999)
     )
     assert low.nfev + low.nhev <= 30 and low.fun < 1e-6
-    assert high.success and high.nhev >= 80
+    assert high.success and high.fun < 1e-6 and high.nhev >= 80

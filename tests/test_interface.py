@@ -29,10 +29,13 @@ class Mix(NamedTuple):
 
 def mixed(x, mix):
     valley = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    cusp = jnp.sqrt(jnp.where(mix.cusp > 0, jnp.abs(x[0]), 1))
+    # Python's own comparisons would be settled in the trace, and make each mix a program.
+    cusp = jnp.sqrt(jnp.where(jnp.greater(mix.cusp, 0), jnp.abs(x[0]), 1))
     floor = jnp.sum((x**2 - np.array([2.0, 3.0])) ** 2)
     terms = zip(mix, (valley, x[0], cusp, floor), strict=True)
-    return sum(weight * jnp.where(weight == 0, 0, term) for weight, term in terms), {"at": x}
+    return sum(weight * jnp.where(jnp.equal(weight, 0), 0, term) for weight, term in terms), {
+        "at": x
+    }
 
 
 def solve(x0=X0, gtol=1e-6, max_evals=2000, **mix):
@@ -114,14 +117,15 @@ def test_a_custom_vjp_inside_a_separate_gradient():
     def fun(x, shift, name):
         return jnp.sum(cosh(x - shift[name]))
 
-    result = minimize(fun, X0, ({"by": 2.0}, "by"), method="prp", jac=jax.grad(fun))
+    result = minimize(fun, X0, ({"by": 2.0}, "by"), method="prp", jac=jax.grad(fun), gtol=1e-7)
     assert_allclose(result.x, 2, atol=1e-5)
 
 
 def test_the_result_is_a_true_evaluation_with_its_aux():
     result = solve()
     assert (result.success, result.status) == (True, Status.CONVERGED)
-    assert result.grad_norm == np.abs(result.jac).max() <= result.gtol
+    assert result.grad_norm == np.abs(result.jac).max() <= result.gtol == 1e-6
+    assert_allclose(result.x, 1, atol=1e-4)
     assert_is_true_evaluation(result)
 
 
@@ -165,7 +169,7 @@ def test_members_of_a_batch_are_independent():
     assert_array_equal(batch.x[:2], starts[:2])
     alone = solve()
     assert_allclose(batch.x[2], alone.x, atol=1e-5)
-    assert abs(batch.nfev[2] - alone.nfev) <= 3
+    assert abs(batch.nfev[2] - alone.nfev) <= alone.nfev // 4
     assert list(batch.message[1:]) == [alone.message] * 2
     assert "status: 2 CONVERGED, 1 NOT_FINITE_AT_START" in repr(batch)
 

@@ -3,7 +3,6 @@
 import gc
 import itertools
 import signal
-import threading
 import time
 
 import jax
@@ -65,16 +64,20 @@ def test_the_length_of_the_segments_changes_nothing(solve, monkeypatch):
 
 
 @each_driver
-def test_ctrl_c_stops_a_slow_solve_whose_program_was_quick_before(solve):
+def test_ctrl_c_stops_a_slow_solve_whose_program_was_quick_before(solve, monkeypatch):
     assert np.all(solve(slowed, jnp.array(1)).nfev == OPTIONS["max_evals"])
-    timer, started = threading.Timer(0.5, press_ctrl_c), time.monotonic()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            timer.start()
-            jax.block_until_ready(solve(slowed, jnp.array(3_000_000)))
-    finally:
-        timer.cancel()
-    assert time.monotonic() - started < 20  # the whole takes a minute or more
+    readings = itertools.count(1)
+
+    def clock():
+        """It is read around each segment, so a solve that kept its old pace never gets so far."""
+        if next(readings) == 12:
+            press_ctrl_c()
+        return time.perf_counter()
+
+    monkeypatch.setattr(segments, "perf_counter", clock)
+    with pytest.raises(KeyboardInterrupt):
+        solve(slowed, jnp.array(3_000_000))
+    assert next(readings) < 50  # the whole takes a minute or more, in hundreds of segments
 
 
 @each_driver

@@ -46,7 +46,7 @@ def departure(manifold, x):
     return np.abs(np.conj(x).mT @ x - np.eye(x.shape[-1])).max()
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("dtype", [float, pytest.param(complex, marks=thorough)])
 @pytest.mark.parametrize("manifold", [Sphere(), Sphere(axis=-1), Stiefel(), Grassmann()], ids=repr)
 def test_gradient_transport_and_hessian(manifold, dtype):
     matrix = hermitian(1, 5, dtype)
@@ -156,6 +156,7 @@ def mixed(p):
     return energy(p["u"]) + rows + jnp.sum((p["w"] + 1) ** 2) + jnp.abs(p["z"] - 1j) ** 2
 
 
+@thorough
 def test_curved_bounded_and_complex_leaves_side_by_side():
     start = {"u": random_array(6, (N, 2)), "spins": np.ones((2, 3)), "w": np.ones(2), "z": 2 + 0j}
     manifold = {"u": Grassmann(), "spins": Sphere(axis=-1)}
@@ -211,9 +212,9 @@ def test_batches_and_continuing():
         assert results.status.tolist() == [0, Status.NO_START_ON_MANIFOLD, 0]
         assert results.nfev[1] == 0 and np.all(results.x[1] == 0)
         assert_allclose(results.fun[::2], VALUES[0])
-    assert ttcg_jax.sweep(
-        energy, starts[0], grid={"phi1": [0.2, 0.5]}, **options
-    ).results.success.all()
+    swept = ttcg_jax.sweep(energy, starts[0], grid={"phi1": [0.2, 0.5]}, **options).results
+    assert swept.success.all()
+    assert_allclose(swept.fun, VALUES[0])
     begun, whole = (minimize(energy, starts[0], max_iter=k, **options) for k in (6, 12))
     assert_allclose(minimize(energy, begun, max_iter=6, **options).x, whole.x, atol=1e-8)
 
@@ -254,7 +255,9 @@ def test_optax_puts_the_parameters_on_the_manifold_and_keeps_them_there():
 )
 def test_what_does_not_fit_is_refused(start, options, error, words):
     with pytest.raises(error, match=words):
-        minimize(lambda x: jnp.sum(jax.tree.leaves(x)[0]), start, **options)
+        minimize(
+            lambda x: jnp.sum(jax.tree.leaves(x)[0]), start, method="prp", gtol=1e-6, **options
+        )
 
 
 def stiffening(x, rates):

@@ -38,6 +38,7 @@ def test_it_takes_pytrees_and_complex_leaves():
     np.testing.assert_allclose(res.x["z"], 1 + 1j, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_it_keeps_to_bounds():
     upper = np.where(np.arange(N) % 3, np.inf, 0.9)
     full = minimize(narrow, np.zeros(N), method=FULL, bounds=(None, upper))
@@ -46,15 +47,18 @@ def test_it_keeps_to_bounds():
     assert np.isclose(full.fun, pairs.fun, rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_it_runs_in_batches_and_goes_on_from_a_result():
     starts = np.linspace(-1, 2, 3 * N).reshape(3, N)
-    assert ttcg_jax.multistart(narrow, starts, method=FULL, gtol=1e-6).results.success.all()
-    begun, whole = (minimize(narrow, starts[0], method=FULL, max_iter=k) for k in (10, 15))
-    np.testing.assert_allclose(
-        minimize(narrow, begun, method=FULL, max_iter=5).x, whole.x, atol=1e-6
-    )
+    options = {"method": FULL, "gtol": 1e-6}
+    results = ttcg_jax.multistart(narrow, starts, **options).results
+    assert results.success.all()
+    np.testing.assert_allclose(results.x, 1, atol=1e-4)
+    begun, whole = (minimize(narrow, starts[0], max_iter=k, **options) for k in (10, 15))
+    np.testing.assert_allclose(minimize(narrow, begun, max_iter=5, **options).x, whole.x, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_it_serves_optax():
     opt = ttcg_jax.ttcg(method=FULL)
 

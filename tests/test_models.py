@@ -70,6 +70,7 @@ def test_a_tinygp_kernel_in_minimize_with_no_option():
     assert_allclose([result.x.kernel1.value, abs(result.x.kernel2.scale)], [4, 0.7], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_an_ensemble_of_equinox_models_in_multistart():
     starts = jax.tree.map(
         lambda a: jnp.stack([a, a + 1]) if eqx.is_array(a) else a, equinox_model()
@@ -79,6 +80,7 @@ def test_an_ensemble_of_equinox_models_in_multistart():
     assert_allclose(eqx.filter_vmap(loss)(out.results.x), [0, 0], atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_callable_dataclass_in_a_sweep():
     plane = Plane(jnp.zeros(2), jnp.zeros(()), halve, "ceiling")
     out = ttcg_jax.sweep(loss, plane, method="prp", grid={"c2": [0.1, 0.2, 0.3]}, gtol=1e-7)
@@ -99,7 +101,11 @@ def trained(model, optimizer, loss=loss, wrap=lambda step: step):
     return model
 
 
-@pytest.mark.parametrize("wrap", [lambda step: step, eqx.filter_jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize(
+    "wrap",
+    [pytest.param(lambda step: step, marks=pytest.mark.thorough), eqx.filter_jit],
+    ids=["plain", "jitted"],
+)
 def test_an_equinox_model_in_optax(wrap):
     assert_is_the_equinox_fit(trained(equinox_model(), ttcg_jax.ttcg("prp"), wrap=wrap))
 
@@ -112,6 +118,7 @@ def test_an_equinox_model_in_the_numpyro_optimizer():
     assert_is_the_equinox_fit(optimizer.get_params(state)["model"])
 
 
+@pytest.mark.thorough
 def test_a_callable_dataclass_in_svi():
     def model():
         plane = numpyro.param("plane", lambda key: Plane(jnp.zeros(2), jnp.zeros(())))

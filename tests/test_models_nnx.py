@@ -55,6 +55,7 @@ class Twice(nnx.Module):
         return self.first(self.norm(point)) + 3 * self.second(point)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("as_users_write")
 @pytest.mark.parametrize(
     ("fun", "jac"),
@@ -78,6 +79,7 @@ def test_a_continued_nnx_module_has_errors_for_its_own_parameters_alone():
     assert "first.kernel" in str(result) and "second" not in str(result)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("as_users_write")
 def test_the_statistics_in_an_nnx_state_ride_along_in_a_batch():
     graph, state = nnx.split(Twice())
@@ -91,6 +93,7 @@ def test_the_statistics_in_an_nnx_state_ride_along_in_a_batch():
     assert_allclose(out.results.x["norm"]["var"][...], [[1, 1], [2, 2]], rtol=0)
 
 
+@pytest.mark.thorough
 def test_an_nnx_state_in_optax_with_injected_hyperparameters():
     graph, params, rest = nnx.split(Network(), nnx.Param, ...)
     optimizer = optax.inject_hyperparams(ttcg_jax.ttcg, static_args="memory_size")(memory_size=3)

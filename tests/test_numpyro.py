@@ -16,6 +16,7 @@ from ttcg_jax import Status, numpyro_optimizer
 DATA = np.array([2.0, 4.0])
 # The posterior of `normal_mean` is normal.
 MEAN, DEVIATION = 6 / 2.01, 2.01**-0.5
+QUICK = {"method": "prp", "gtol": 1e-7}
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +41,11 @@ def no_guide(*_):
     pass
 
 
-@pytest.mark.parametrize("how", [{"progress_bar": False}, {"stable_update": True}], ids=str)
+@pytest.mark.parametrize(
+    "how",
+    [{"progress_bar": False}, pytest.param({"stable_update": True}, marks=pytest.mark.thorough)],
+    ids=str,
+)
 def test_the_first_update_of_a_run_finds_the_map_estimate(how):
     run = map_estimator().run(jax.random.key(0), 3, DATA, **how)
     np.testing.assert_allclose(run.params["mean_auto_loc"], MEAN, atol=1e-5)
@@ -49,6 +54,7 @@ def test_the_first_update_of_a_run_finds_the_map_estimate(how):
     assert count == 3 and last.success
 
 
+@pytest.mark.thorough
 def test_a_laplace_estimate_in_float32():
     with jax.enable_x64(False):
         guide = autoguide.AutoLaplaceApproximation(normal_mean)
@@ -60,7 +66,7 @@ def test_a_laplace_estimate_in_float32():
 
 
 def test_a_jitted_stable_update_follows_new_data_and_keeps_its_state_on_nan():
-    svi = map_estimator()
+    svi = map_estimator(**QUICK)
     update, state = jax.jit(svi.stable_update), svi.init(jax.random.key(0), DATA)
     for factor in (1, 2):
         state, _ = update(state, factor * DATA)
@@ -78,14 +84,14 @@ def test_constraints_mutable_state_and_forward_mode():
         numpyro.primitives.mutable("seen", {"scale": jnp.zeros(())})["scale"] = scale
         numpyro.sample("y", dist.Normal(0, doubled), obs=DATA)
 
-    svi = SVI(model, no_guide, numpyro_optimizer(), Trace_ELBO())
+    svi = SVI(model, no_guide, numpyro_optimizer(**QUICK), Trace_ELBO())
     state, _ = svi.update(svi.init(jax.random.key(0)), forward_mode_differentiation=True)
     np.testing.assert_allclose(svi.get_params(state)["scale"], 10**0.5 / 2, rtol=1e-5)
     np.testing.assert_allclose(state.mutable_state["seen"]["scale"], 10**0.5 / 2, rtol=1e-5)
 
 
 def test_options_reach_the_solve():
-    svi = map_estimator(method="prp", max_evals=1)
+    svi = map_estimator(max_evals=1, **QUICK)
     last = svi.update(svi.init(jax.random.key(0), DATA), DATA)[0].optim_state[1]
     assert (int(last.status), last.success, last.nfev) == (Status.MAX_EVALS, False, 1)
 

@@ -46,7 +46,7 @@ def scan(opt, loss, params, steps, step=cached_step):
 
 
 @jax.jit
-def plain_update(params, state, value, grad, shift=0.0, lift=0.0):
+def plain_update(params, state, value, grad, shift, lift):
     updates, state = PLAIN.update(
         grad, state, params, value=value, grad=grad, value_fn=valley, shift=shift, lift=lift
     )
@@ -74,10 +74,12 @@ def after(steps):
     "options",
     [
         {},
-        {"method": "jameel_abdullah"},
-        {"method": "beale"},
-        {"memory_size": 0, "line_search": "armijo"},
-        {"preconditioner": lambda v: v / jnp.array([4.0, 1, 4, 1])},
+        pytest.param({"method": "jameel_abdullah"}, marks=pytest.mark.thorough),
+        pytest.param({"method": "beale"}, marks=pytest.mark.thorough),
+        pytest.param({"memory_size": 0, "line_search": "armijo"}, marks=pytest.mark.thorough),
+        pytest.param(
+            {"preconditioner": lambda v: v / jnp.array([4.0, 1, 4, 1])}, marks=pytest.mark.thorough
+        ),
     ],
     ids=lambda options: "-".join(options) or "default",
 )
@@ -114,18 +116,19 @@ def test_each_kind_of_method_and_search_keeps_the_types_of_its_state():
 def test_updates_visit_the_points_of_minimize():
     x, _, evaluations = after(12)
     result = ttcg_jax.minimize(
-        valley, START, method=methods.ttcg(memory=0), max_evals=evaluations + 1
+        valley, START, method=methods.ttcg(memory=0), gtol=0.0, max_evals=evaluations + 1
     )
     np.testing.assert_allclose(x, result.x, rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_an_update_on_a_quadratic_costs_about_one_evaluation():
     weights = jnp.linspace(1, 500, 400)
     _, states = scan(ttcg(), lambda x: jnp.sum(weights * (x - 1) ** 2), jnp.zeros(400), 30)
     assert states.info.num_linesearch_steps.mean() < 1.5
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.thorough), False])
 def test_float32_compiles_once_and_counts_its_evaluations(x64):
     calls = []
 
@@ -150,9 +153,9 @@ def test_float32_compiles_once_and_counts_its_evaluations(x64):
 
 def test_last_bit_differences_do_not_restart_the_descent():
     x, state, _ = after(10)
-    expected = plain_update(x, state, state.value, state.grad)
+    expected = plain_update(x, state, state.value, state.grad, 0.0, 0.0)
     nudged = (jnp.nextafter(v, jnp.inf) for v in (state.value, state.grad))
-    got = plain_update(jnp.nextafter(x, 0.0), state, *nudged)
+    got = plain_update(jnp.nextafter(x, 0.0), state, *nudged, 0.0, 0.0)
     np.testing.assert_allclose(got[0], expected[0], rtol=1e-12)
     assert got[1].info.num_linesearch_steps == expected[1].info.num_linesearch_steps
 
@@ -191,26 +194,32 @@ def test_new_data_starts_afresh_only_if_the_loss_changes_by_much():
     np.testing.assert_allclose(cold.params, fresh.params)
 
 
+@pytest.mark.thorough
 def test_a_warm_start_on_new_data_gets_further_than_a_fresh_one():
-    rng = np.random.default_rng(0)
-    matrix = rng.standard_normal((40, 12)) @ np.diag(np.logspace(0, 2, 12)) @ rng.random((12, 12))
-    first, opt = rng.standard_normal(40), ttcg(memory_size="full")
-    second = first + 0.05 * rng.standard_normal(40)
+    opt = ttcg(memory_size="full")
 
-    def loss(x, data):
-        return jnp.sum((matrix @ x - data) ** 2)
+    @jax.jit
+    def step(x, state, matrix, data):
+        return recomputing_step(opt, lambda x: jnp.sum((matrix @ x - data) ** 2), x, state)
 
-    step = jax.jit(lambda x, state, data: recomputing_step(opt, loss, x, state, data=data))
-
-    def steps(count, x, state, data):
+    def steps(count, x, state, *problem):
         for _ in range(count):
-            x, state = step(x, state, data)
+            x, state = step(x, state, *problem)
         return x, state
 
-    x, state = steps(11, jnp.zeros(12), opt.init(jnp.zeros(12)), first)
-    least = np.linalg.lstsq(matrix, second)[1][0]
-    warm, cold = (steps(4, x, start, second)[1].value - least for start in (state, opt.init(x)))
-    assert 10 * warm < cold
+    shares = []
+    for rng in map(np.random.default_rng, range(15)):
+        matrix = (
+            rng.standard_normal((40, 12)) @ np.diag(np.logspace(0, 2, 12)) @ rng.random((12, 12))
+        )
+        first = rng.standard_normal(40)
+        second = first + 0.05 * rng.standard_normal(40)
+        x, state = steps(11, jnp.zeros(12), opt.init(jnp.zeros(12)), matrix, first)
+        least = np.linalg.lstsq(matrix, second)[1][0]
+        ends = (np.asarray(steps(4, x, start, matrix, second)[0]) for start in (state, opt.init(x)))
+        warm, cold = (np.sum((matrix @ end - second) ** 2) - least for end in ends)
+        shares.append(warm / cold)
+    assert np.median(shares) < 0.1
 
 
 def test_a_solve_that_has_stopped_says_so_and_takes_cheap_zero_steps():
@@ -221,6 +230,7 @@ def test_a_solve_that_has_stopped_says_so_and_takes_cheap_zero_steps():
     assert evaluations <= 5
 
 
+@pytest.mark.thorough
 def test_a_wrong_gradient_fails_visibly_and_takes_no_uphill_step():
     def loss(x):
         return 2 * jax.lax.stop_gradient(valley(x)) - valley(x)
@@ -258,6 +268,7 @@ def test_a_group_of_a_partition_may_be_empty(opt):
     np.testing.assert_allclose(updates["w"], -0.5)
 
 
+@pytest.mark.thorough
 def test_members_of_a_batch_agree_with_their_solo_runs():
     starts = jnp.array([START, np.ones(4), np.full(4, np.nan), START / 2])
     paths, states = jax.jit(jax.vmap(lambda x: scan(PLAIN, valley, x, 8)))(starts)
@@ -292,11 +303,13 @@ def test_a_python_loop_with_a_new_closure_at_each_step_compiles_nothing_anew(cap
     np.testing.assert_allclose(x, after(10)[0], rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_clipping_before_it_changes_nothing():
     opt = optax.chain(optax.clip_by_global_norm(0.1), PLAIN)
     np.testing.assert_allclose(scan(opt, valley, START, 10)[0][-1], after(10)[0], rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_shortened_step_does_not_mislead_the_next():
     opt = optax.chain(PLAIN, optax.scale(0.5))
     path, _ = scan(opt, lambda x: jnp.sum(jnp.arange(1.0, 5) * (x - 1) ** 2), START, 60)
@@ -311,6 +324,7 @@ def product(p):
 FACTORS = {"a": np.array([2.0, 3.0]), "b": np.zeros(2), "c": np.array([0.0, 1.0])}
 
 
+@pytest.mark.thorough
 def test_frozen_leaves_and_entries_never_move():
     keep = {"a": np.zeros(2), "b": np.ones(2), "c": np.array([1.0, 0.0])}
     freeze = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, keep))
@@ -323,6 +337,7 @@ def test_frozen_leaves_and_entries_never_move():
     chex.assert_trees_all_close(get(states, "grad"), whole, atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_masked_optimizes_its_own_leaves():
     labels = {"a": "held", "b": "fitted", "c": "held"}
     opt = optax.partition({"held": optax.set_to_zero(), "fitted": PLAIN}, labels)
@@ -341,6 +356,7 @@ def test_masked_optimizes_its_own_leaves():
     assert any("all_params=params" in note for note in raised.value.__notes__)
 
 
+@pytest.mark.thorough
 def test_phi_can_follow_a_schedule():
     def run(phi1):
         opt = optax.inject_hyperparams(ttcg)(
@@ -357,6 +373,7 @@ def test_phi_can_follow_a_schedule():
     assert not np.allclose(steady[-1], switched[-1], rtol=1e-9, atol=0)
 
 
+@pytest.mark.thorough
 def test_complex_parameters_take_the_gradient_with_or_without_conjugation():
     def loss(z):
         return jnp.sum(jnp.arange(1.0, 4) * jnp.abs(z - (1 + 2j)) ** 2)

@@ -53,10 +53,10 @@ def test_every_argument_of_lbfgs_is_taken():
     ("options", "update"),
     [
         ({"learning_rate": 0.5}, searching),
-        ({"linesearch": BACKTRACKING}, searching),
-        ({"scale_init_precond": False}, searching),
+        pytest.param({"linesearch": BACKTRACKING}, searching, marks=pytest.mark.thorough),
+        pytest.param({"scale_init_precond": False}, searching, marks=pytest.mark.thorough),
         ({"learning_rate": 0.5, "linesearch": None, "memory_size": 3}, like_adam),
-        ({"linesearch": None}, like_adam),
+        pytest.param({"linesearch": None}, like_adam, marks=pytest.mark.thorough),
     ],
     ids=lambda value: "-".join(value) if isinstance(value, dict) else value.__name__,
 )
@@ -81,6 +81,7 @@ def test_optaxs_search_is_the_one_that_runs():
     assert 0 < optax.tree.get(state, "learning_rate") <= 0.01
 
 
+@pytest.mark.thorough
 def test_none_for_linesearch_keeps_our_search_where_update_gets_a_value_fn():
     path, state = train(ttcg(linesearch=None, memory_size=0), searching, 4)
     np.testing.assert_allclose(path, train(ttcg(memory_size=0), searching, 4)[0])
@@ -94,6 +95,7 @@ def test_positions_are_those_of_lbfgs_after_a_rate():
     assert shapes_of_state(ttcg(0.1, 3, True, BACKTRACKING)) == shapes_of_state(named)
 
 
+@pytest.mark.thorough
 def test_the_rate_can_be_injected():
     inject = optax.inject_hyperparams(ttcg)
     for opt in (inject(learning_rate=0.5, linesearch=None), inject(0.5, linesearch=None)):

@@ -56,7 +56,9 @@ def test_the_step_is_the_real_change_of_the_parameters():
     [
         [optax.scale_by_learning_rate(optax.linear_schedule(0.0, 0.7, 5))],
         [optax.scale(-1.0), optax.clip(0.1)],
-        [optax.scale(-1.0), optax.scale_by_zoom_linesearch(20)],
+        pytest.param(
+            [optax.scale(-1.0), optax.scale_by_zoom_linesearch(20)], marks=pytest.mark.thorough
+        ),
     ],
     ids=["warm-up from zero", "clipping", "zoom"],
 )
@@ -67,6 +69,7 @@ def test_it_converges_in_a_chain(rest):
         np.testing.assert_allclose(descend(opt, bowl, START, 120), 1, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_gradient_whose_square_overflows_is_no_obstacle():
     opt = optax.chain(scale_by_ttcg(), optax.scale(-1.0))
     x = descend(opt, lambda x: 1e20 * bowl(x), START.astype(np.float32), 60)
@@ -91,6 +94,7 @@ def test_missing_arguments_show_the_call():
         opt.update(START, opt.init(START), START)
 
 
+@pytest.mark.thorough
 def test_it_needs_exact_gradients_as_the_manual_says():
     rng = np.random.default_rng(0)
     features = jnp.asarray(rng.normal(size=(2048, 300)) * np.geomspace(1, 0.03, 300))

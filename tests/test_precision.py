@@ -22,7 +22,7 @@ def scaled_rosenbrock(x, scale):
     return scale * rosenbrock(x)
 
 
-@pytest.mark.parametrize("memory", [None, 0])
+@pytest.mark.parametrize("memory", [None, pytest.param(0, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize(("dtype", "gtol"), [(np.float64, 1e-7), (np.float32, 1e-3)])
 def test_the_scale_of_f_changes_neither_answer_nor_cost(dtype, gtol, memory):
     x0 = np.array([-1.2, 1, 0.5], dtype)
@@ -49,15 +49,33 @@ def least_squares(w, weight):
     return weight * jnp.sum((FEATURES @ w - TARGETS) ** 2)
 
 
-@pytest.mark.parametrize("fun", [logistic, least_squares])
-def test_single_precision_fits_succeed_as_a_sum_and_as_a_mean(fun):
+def by_newtons_method():
+    w, signed = np.zeros(20), (LABELS[:, None] * FEATURES).astype(float)
+    for _ in range(20):
+        wrong = 1 / (1 + np.exp(signed @ w))
+        w += np.linalg.solve(signed.T @ ((wrong * (1 - wrong))[:, None] * signed), wrong @ signed)
+    return w
+
+
+def by_a_factorization():
+    return np.linalg.lstsq(FEATURES.astype(float), TARGETS)[0]
+
+
+@pytest.mark.parametrize(
+    ("fun", "answer"),
+    [
+        (logistic, by_newtons_method),
+        pytest.param(least_squares, by_a_factorization, marks=pytest.mark.thorough),
+    ],
+)
+def test_single_precision_fits_succeed_as_a_sum_and_as_a_mean(fun, answer):
     fits = [
         ttcg_jax.minimize(fun, np.zeros(20, np.float32), np.float32(weight))
         for weight in (1, 1 / 5000)
     ]
     for res in fits:
-        assert res.success and res.grad_norm <= res.gtol and res.nfev < 100
-    np.testing.assert_allclose(fits[0].x, fits[1].x, atol=1e-3)
+        assert res.success and res.nfev < 100
+        np.testing.assert_allclose(res.x, answer(), atol=1e-3)
 
 
 def test_a_tolerance_that_the_user_gives_is_never_widened():
@@ -67,6 +85,7 @@ def test_a_tolerance_that_the_user_gives_is_never_widened():
     assert int(again.status) == Status.PRECISION_LIMIT and again.nfev < 60
 
 
+@pytest.mark.thorough
 def test_a_small_single_precision_network_succeeds():
     t = np.linspace(-2, 2, 64, dtype=np.float32)[:, None]
     shapes = {"w": (1, 12), "b": (1, 12), "v": (12, 1)}
@@ -82,6 +101,7 @@ def test_a_small_single_precision_network_succeeds():
     assert res.success and res.fun < 0.01
 
 
+@pytest.mark.thorough
 def test_sums_stay_accurate_over_ten_million_single_precision_terms():
     # Two curvatures: conjugate gradients end in two steps, if their inner products are right.
     def fun(x):
@@ -93,11 +113,13 @@ def test_sums_stay_accurate_over_ten_million_single_precision_terms():
     assert res.success and res.nit <= 4
 
 
+@pytest.mark.thorough
 def test_noise_from_cancellation_does_not_end_the_solve():
     # Near its minimum this f is about 0, as the difference of terms of size 1.
     arwhead = ttcg_jax.problems.get("arwhead")
     res = ttcg_jax.minimize(arwhead.fun, arwhead.x0(2000), gtol=1e-9)
     assert res.success
+    np.testing.assert_allclose(res.x, np.r_[np.ones(1999), 0], atol=1e-8)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
@@ -110,8 +132,10 @@ def test_a_healthy_solve_does_not_trip_debug_nans():
     with jax.debug_nans(True):
         res = ttcg_jax.minimize(rosenbrock, np.array([-1.2, 1.0]), history=True)
     assert res.success
+    np.testing.assert_allclose(res.x, 1, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_missing_term_is_not_taken_for_rounding():
     def value_and_wrong_gradient(x):
         return rosenbrock(x) + jnp.sum(x**2), jax.grad(rosenbrock)(x)

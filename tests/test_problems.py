@@ -109,6 +109,7 @@ MINIMISERS = {
 }
 
 
+@pytest.mark.thorough
 @every_problem
 def test_descent_reaches_the_listed_minimum(name):
     p = problems.get(name)
@@ -117,6 +118,7 @@ def test_descent_reaches_the_listed_minimum(name):
     assert descend(name, np.asarray(x)) == pytest.approx(expected, rel=1e-10, abs=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [

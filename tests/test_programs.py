@@ -184,6 +184,7 @@ def test_an_array_in_args_is_never_written_to(tmp_path):
         assert not data.any()
 
 
+@pytest.mark.thorough
 def test_a_python_number_in_a_custom_rule_may_compile_but_is_never_stale():
     centre = [0.0]
     fun = with_custom_vjp(lambda: centre[0])
@@ -274,6 +275,7 @@ def test_derivatives_without_jit():
     assert_follows(slope, [1.5, 3.0])
 
 
+@pytest.mark.thorough
 def test_a_solve_within_the_objective():
     def halved(x):
         return minimize(lambda y: distance(2 * y, x), ZERO, **QUICK).x
@@ -300,6 +302,7 @@ def test_an_integer_that_is_an_index_compiles_nothing():
     assert_follows(solve, [1, 2, 4])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("formula", "integer"),
     [(lambda k: 10**-k, 2), (lambda n: n**4 / 1e24, 10**6), (lambda n: len(str(n)) / 2, 123)],
@@ -332,6 +335,7 @@ def test_args_may_choose_a_branch_a_mask_or_the_length_of_a_loop():
     assert jax.eval_shape(lambda: minimize(looped, np.zeros(5000), 2, **QUICK)).fun.shape == ()
 
 
+@pytest.mark.thorough
 def test_an_objective_may_turn_on_64_bits_for_itself():
     def fun(x):
         with jax.enable_x64(True):
@@ -343,6 +347,7 @@ def test_an_objective_may_turn_on_64_bits_for_itself():
     assert_allclose(x, 0.25, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_continued_result_is_judged_again_when_its_bounds_or_args_change():
     def fun(x, a):
         """For a > 0 the minimum is at 0. For a < 0 that is a maximum, with the same f and g."""
@@ -377,6 +382,7 @@ def root(square):
     return lax.while_loop(lambda r: jnp.abs(r * r - square) > 1e-12, improve, square + 1)
 
 
+@pytest.mark.thorough
 def test_a_while_loop_is_differentiated_forwards():
     def solution(target):
         return minimize(lambda p: (root(p["square"]) - target) ** 2, {"square": 3.0}, **QUICK).x
@@ -409,6 +415,7 @@ def through_inner_functions(data):
     return (mean + chosen + solved + jax.checkpoint(lambda: data)()) / 4
 
 
+@pytest.mark.thorough
 def test_new_arrays_within_inner_functions():
     def solve(centre):
         data = jax.device_put(ZERO + centre)
@@ -417,6 +424,7 @@ def test_new_arrays_within_inner_functions():
     assert_follows(solve, [1.0, 2.0])
 
 
+@pytest.mark.thorough
 def test_new_arrays_that_inner_jits_close_over():
     def solve(centre):
         third = ZERO + centre / 3
@@ -427,6 +435,7 @@ def test_new_arrays_that_inner_jits_close_over():
     assert_follows(solve, [1.0, 2.0])
 
 
+@pytest.mark.thorough
 def test_new_floats_within_loops_and_branches():
     def fun(x, c):
         scanned = lax.scan(lambda total, row: (total + c * row, total), 0.0, np.ones(2) / 2)[0]
@@ -439,6 +448,7 @@ def test_new_floats_within_loops_and_branches():
     assert_follows(lambda centre: minimize(fun, ZERO, (centre,), **QUICK).x, [1.0, 2.0, 0.5])
 
 
+@pytest.mark.thorough
 def test_an_array_in_a_jit_within_a_scan_compiles_only_for_new_values():
     def solve(centre):
         shift = jax.jit(lambda x, _: (x - (ZERO + centre), None))
@@ -449,6 +459,7 @@ def test_an_array_in_a_jit_within_a_scan_compiles_only_for_new_values():
     assert_allclose(solve(2.0), 2, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("as_users_write")
 def test_an_ode_solver_that_makes_its_tables_anew():
     def fun(rate, end):
@@ -458,6 +469,7 @@ def test_an_ode_solver_that_makes_its_tables_anew():
     assert_follows(lambda end: minimize(fun, ZERO, ZERO + end, **QUICK).x, [1.0, 2.0])
 
 
+@pytest.mark.thorough
 def test_new_numbers_in_a_long_unrolled_loop():
     def solve(centre):
         def fun(x):
@@ -474,6 +486,7 @@ def variant(a, operation=jnp.sin, is_swapped=False, reverse=False, step=1.0):
     return lax.cumsum(left - right, reverse=reverse) + total
 
 
+@pytest.mark.thorough
 def test_objectives_that_differ_in_an_operation_a_wire_a_parameter_or_an_inner_number():
     changes = {}, {"operation": jnp.cos}, {"is_swapped": True}, {"reverse": True}, {"step": 2.0}
     for change in changes:
@@ -492,6 +505,7 @@ def test_a_solve_that_a_transformation_does_not_reach():
     assert_allclose(scaled(1.0), 2)
 
 
+@pytest.mark.thorough
 def test_the_sign_of_a_zero_in_args_is_kept():
     fun = jax.jit(lambda x, zero: jnp.sum((x - jnp.copysign(1.0, zero)) ** 2))
     for zero, least in (0.0, 1), (-0.0, -1):

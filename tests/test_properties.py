@@ -59,7 +59,11 @@ TREES = {
 
 @pytest.mark.parametrize(
     ("method", "tree"),
-    [("ttcg", "nested"), (methods.ttcg(0), "vector"), ("jameel_abdullah", "vector")],
+    [
+        ("ttcg", "nested"),
+        pytest.param(methods.ttcg(0), "vector", marks=pytest.mark.thorough),
+        pytest.param("jameel_abdullah", "vector", marks=pytest.mark.thorough),
+    ],
 )
 @given(
     seed=seeds,
@@ -124,7 +128,13 @@ def keep(iterate):
     PATH.append(np.array(iterate.x))
 
 
-@pytest.mark.parametrize("name", CONDITIONS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name in ("strong", "armijo") else pytest.mark.thorough)
+        for name in CONDITIONS
+    ],
+)
 @given(seed=seeds)
 def test_accepted_steps_meet_their_conditions(name, seed):
     (start, c), (search, conditions) = generate(seed), CONDITIONS[name]
@@ -160,6 +170,7 @@ short_solve = functools.partial(ttcg_jax.minimize, objective, gtol=1e-3, max_ite
 solve_many = jax.jit(jax.vmap(lambda x, c: short_solve(x, (c,))))
 
 
+@pytest.mark.thorough
 @given(seed=seeds)
 def test_vmap_agrees_with_solo_runs(seed):
     members = [generate(seed + k, radius=radius) for k, radius in enumerate([np.inf, 0.0, 30.0])]
@@ -186,7 +197,7 @@ def linear_cg(matrix, b, tolerance):
     return iterates
 
 
-@pytest.mark.parametrize("memory", [5, 0])
+@pytest.mark.parametrize("memory", [pytest.param(5, marks=pytest.mark.thorough), 0])
 @given(seed=seeds, digits=st.floats(1, 3))
 def test_on_a_quadratic_the_default_is_linear_cg(memory, seed, digits):
     random = np.random.default_rng(seed)
@@ -223,6 +234,7 @@ def test_the_diagonal_is_learned_where_there_is_one_and_not_elsewhere():
     assert cost_ratio(rotation * curvatures @ rotation.T) < 1.1
 
 
+@pytest.mark.thorough
 def test_a_diagonal_learned_from_smooth_modes_is_dropped():
     def chain(u):
         return 500 * jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) + jnp.mean(jnp.exp(u))
@@ -235,6 +247,7 @@ def test_a_diagonal_learned_from_smooth_modes_is_dropped():
     assert int(runs[0].nfev) < 1.5 * int(runs[1].nfev)
 
 
+@pytest.mark.thorough
 def test_a_few_learned_weights_do_not_freeze_the_rest():
     # In the linear part of a robust loss, a variable shows no curvature. The identity needs 3000.
     case = basket_prices(20_000, 10_000)
@@ -243,6 +256,10 @@ def test_a_few_learned_weights_do_not_freeze_the_rest():
         assert res.success
 
 
+@pytest.mark.thorough
 def test_backtracking_does_not_leave_the_default_in_tiny_steps():
-    res = ttcg_jax.minimize(rosenbrock, np.array([-1.2, 1.0]), (), methods.ttcg(0), "armijo")
+    res = ttcg_jax.minimize(
+        rosenbrock, np.array([-1.2, 1.0]), (), methods.ttcg(0), "armijo", gtol=1e-6
+    )
     assert res.success and res.nit < 300
+    np.testing.assert_allclose(res.x, 1, atol=1e-4)

@@ -60,7 +60,14 @@ def test_arguments_reach_an_objective_that_returns_its_gradient_and_overwrites_x
     np.testing.assert_allclose(solve(both, [0, 0, 0], jac=True, args=(2.0,)).x, 3, atol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"eps": 1e-6}, {"finite_diff_rel_step": 1e-6}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        pytest.param({"eps": 1e-6}, marks=pytest.mark.thorough),
+        pytest.param({"finite_diff_rel_step": 1e-6}, marks=pytest.mark.thorough),
+    ],
+)
 def test_differences_stand_in_for_a_missing_gradient(options):
     points = []
     result = solve(recording(rosen, points), jac=None, options=options)
@@ -138,11 +145,13 @@ def test_noise_does_not_shorten_the_step_of_differences():
     np.testing.assert_allclose(gradient, -1.98, rtol=0.02)
 
 
+@pytest.mark.thorough
 def test_x_scale_lengthens_the_step_of_differences():
     gradient = first_gradient(lambda x: bowl(x / 1e14), np.zeros(3), x_scale=1e14, gtol=0)
     np.testing.assert_allclose(gradient, -2e-14, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_workers_take_the_differences():
     batches = []
     with ThreadPoolExecutor(2) as pool:
@@ -170,6 +179,7 @@ SINGLE_SUMS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("total", SINGLE_SUMS.values(), ids=SINGLE_SUMS)
 def test_an_objective_in_float32_does_not_have_its_gradient_blamed(total):
     def fun(x):
@@ -189,18 +199,24 @@ def test_round_numbers_do_not_pass_for_float32():
     assert result.status == 2 and "wrong gradient" in result.message
 
 
+def after_six_steps(options):
+    return solve(options=options | {"maxiter": 6}).x
+
+
+@pytest.mark.thorough
 def test_the_options_of_l_bfgs_b_are_taken():
     options = {"maxcor": 3, "ftol": 0, "gtol": 1e-8, "eps": 1e-8, "maxfun": 15000, "maxls": 50}
     options |= {"maxiter": 15000, "finite_diff_rel_step": None, "workers": None}
     np.testing.assert_allclose(solve(options=options).x, 1, atol=1e-6)
-    assert solve(options=options).nit != solve(options=options | {"maxcor": 0}).nit
+    assert not np.allclose(*(after_six_steps(options | {"maxcor": m}) for m in (3, 0)))
 
 
+@pytest.mark.thorough
 def test_ftol_is_relative_to_f_however_small():
     def small(x):
         return 1e-9 * rosen(x), 1e-9 * rosen_der(x)
 
-    result = solve(small, np.full(4, 2.0), True, options={"ftol": 1e-8})
+    result = solve(small, np.full(3, 2.0), True, options={"ftol": 1e-8})
     assert result.success and rosen(result.x) < 1e-6
 
 
@@ -210,6 +226,7 @@ def test_it_is_the_local_method_of_a_global_search():
     np.testing.assert_allclose(found.x, 1, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_two_pairs_are_read_as_scipy_reads_them():
     result = solve(lambda x: x @ x, [5.0, 5.0], lambda x: 2 * x, bounds=((1, 2), (3, 4)))
     np.testing.assert_array_equal(result.x, [1, 3])
@@ -250,7 +267,7 @@ def test_the_caps_hold():
     by_iterations = solve(options={"maxiter": 4})
     assert (by_iterations.status, by_iterations.nit) == (1, 4)
     for jac in (rosen_der, None):
-        by_calls = solve(jac=jac, options={"maxfun": 20})
+        by_calls = solve(jac=jac, tol=1e-8, options={"maxfun": 20})
         assert by_calls.status == 1 and 13 < by_calls.nfev <= 20
         assert by_calls.fun == rosen(by_calls.x) < rosen(START)
 
@@ -269,7 +286,7 @@ def test_options_choose_the_method_and_its_test(capsys):
     result = solve(tol=1.0, options=options)
     assert result.status == 0 and np.linalg.norm(result.jac) <= 1e-7
     assert f"{result.nit} iterations" in capsys.readouterr().out
-    assert solve(options=options | {"c2": 0.9}).nfev != result.nfev
+    assert not np.allclose(after_six_steps(options | {"c2": 0.9}), after_six_steps(options))
 
 
 def test_what_goes_unused_warns():

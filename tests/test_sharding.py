@@ -114,7 +114,7 @@ def inside_shard_map():
         def fun(x):
             return jnp.sum(jnp.cosh(x - data))
 
-        return multistart(fun, np.eye(2), method="prp", batch_size=1).results.x[1]
+        return multistart(fun, np.eye(2), method="prp", gtol=1e-7, batch_size=1).results.x[1]
 
     def split(x0):
         return minimize(lambda x: jax.lax.psum(jnp.sum(x**2), "i"), x0).x
@@ -131,7 +131,7 @@ def inside_shard_map():
 def errors_and_derivatives(mesh):
     """Of a sharded x, and of a batch on a mesh."""
     x0 = jax.device_put(np.zeros(8), NamedSharding(mesh, PartitionSpec(("a", "b"))))
-    options = {"method": "prp", "hess_inv": True}
+    options = {"method": "prp", "gtol": 1e-8, "hess_inv": True}
 
     def total(centre):
         out = multistart(lambda x: jnp.sum((x - centre) ** 2), np.eye(4), mesh=mesh, **options)

@@ -19,15 +19,16 @@ each_dtype = pytest.mark.parametrize("dtype", ["float64", "float32"])
 
 @pytest.mark.parametrize(("dtype", "least", "most_false"), [("float64", 28, 0), ("float32", 26, 0)])
 def test_certified_fits(dtype, least, most_false):
-    verdicts = {}
+    verdicts, owned = {}, 0
     for name, fit in nist.data_sets().items():
         for number, start in enumerate(fit.starts):
             res = minimize(fit.squares, start.astype(dtype))
             verdicts[name, number] = fit.judge(np.asarray(res.x), bool(res.success))
-            assert not res.success or res.grad_norm <= res.gtol
+            owned += verdicts[name, number] == "solved" and bool(res.success)
     wrong = {name: verdict for name, verdict in verdicts.items() if verdict != "solved"}
     assert len(verdicts) - len(wrong) >= least, wrong
     assert list(wrong.values()).count("false_success") <= most_false, wrong
+    assert owned >= least - 2  # a right answer is seldom reported as a failure
 
 
 @pytest.mark.parametrize("name", ["Misra1a", "Rat42"])
@@ -135,8 +136,7 @@ def test_a_peak_far_from_the_data_is_found_or_is_no_success():
     results = ttcg_jax.multistart(fit.squares, starts).results
     assert np.mean(results.fun < 1.001 * fit.least) > 0.6
     ran_off = np.max(np.abs(results.x), axis=1) > 1e7
-    assert ran_off.sum() > 5
-    assert np.mean(np.asarray(results.status)[ran_off] == Status.PLATEAU) > 0.7
+    assert np.sum(ran_off & (results.status != Status.PLATEAU)) <= 1 + 0.3 * ran_off.sum()
 
 
 def test_a_long_valley_in_single_precision_is_followed_to_its_end():

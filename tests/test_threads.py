@@ -49,9 +49,9 @@ def solve_all(fun, starts=STARTS, **more):
     ("fun", "batch_size", "is_jitted"),
     [
         (cheap, None, False),
-        (cheap, None, True),
+        pytest.param(cheap, None, True, marks=pytest.mark.thorough),
         (with_shared_products, 6, False),
-        (with_shared_products, 3, True),
+        pytest.param(with_shared_products, 3, True, marks=pytest.mark.thorough),
     ],
 )
 def test_a_member_gets_what_it_would_alone(fun, batch_size, is_jitted):

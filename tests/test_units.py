@@ -63,6 +63,7 @@ def test_a_small_variable_on_its_bound_does_not_move():
     assert_allclose(slopes / best(1e-8), [0, 0], atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["far", "near"])
 @pytest.mark.parametrize("unit", [1.0, 1e-8])
 def test_the_differences_of_scipy_method(unit, kind):

@@ -33,6 +33,9 @@ from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
 
+# A new preconditioner costs a restart, so each serves for as many iterations as all before it.
+_FIRST_SETUP = 4
+
 
 def is_measured(solver: Solver, state: State) -> Any:
     """Whether the way in which the descent ended calls for a measurement."""
@@ -203,7 +206,7 @@ def _built(
 ) -> tuple[Descent, Context, Any]:
     """With a metric that is built at the best point. Also whether it has Newton's scale."""
     assert solver.setup is not None
-    (build, products, *_), now, metric = solver.setup, descent.scalars, descent.metric
+    (build, products, _), now, metric = solver.setup, descent.scalars, descent.metric
     if not products:
         return descent, context._replace(preconditioner=build(operator)), False
 
@@ -241,9 +244,11 @@ def _curvature(solver: Solver, state: State, base: BasePoint, measured: Array) -
 def _budget(solver: Solver, nit: Array, escapes: Any) -> Array:
     """A learned metric goes stale, and a new one is worth a share of the work so far."""
     if solver.setup is not None:
-        *_, period, first = solver.setup
-        # A new preconditioner costs a restart, so each serves as many iterations as all before it.
-        return jnp.minimum(jnp.maximum(2 * nit, first) if period is None else nit + period, NEVER)
+        _, products, period = solver.setup
+        if period is None and not products:
+            return jnp.clip(2 * nit, _FIRST_SETUP, NEVER)
+        # A build costs about as much as an iteration for each of its products.
+        return jnp.minimum(nit + (period or jnp.maximum(products, nit >> 1)), NEVER)
     if solver.measuring is None or solver.measuring.period is None:
         return jnp.int32(NEVER)
     return where(

@@ -56,8 +56,7 @@ class Setup(NamedTuple):
     # From the curvature operator: the state of `Solver.precondition`; with full memory, a factor.
     build: Callable[[Any], Any]
     products: int = 0  # that a build takes. One that takes any has Newton's scale.
-    period: int | None = None  # the iterations that a metric serves; None doubles them each time
-    first_period: int = 4  # if they double
+    period: int | None = None  # the iterations that a metric serves; None lets them grow
 
 
 class Measuring(NamedTuple):

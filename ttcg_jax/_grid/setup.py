@@ -13,13 +13,8 @@ from ttcg_jax._grid.preconditioner import Grid, GridState
 
 
 def setup_of(grid: Grid, layout: Layout) -> Setup:
-    products = grid.products(_example(layout))
-    # A build costs about as much as an iteration for each product, so it first serves as many.
-    return Setup(functools.partial(_built, grid, layout), products, first_period=products)
-
-
-def _example(layout: Layout) -> Any:
-    return layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    like = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    return Setup(functools.partial(_built, grid, layout), grid.products(like))
 
 
 def _built(grid: Grid, layout: Layout, operator: Operator) -> GridState:

@@ -13,7 +13,10 @@ from ttcg_jax._core.vector import Vector
 
 
 class Given(NamedTuple):
-    """The images of two gradients, which spare all applications but one an evaluation."""
+    """The images of two gradients, which spare all applications but one an evaluation.
+
+    With bounds both are taken on the trial's face, and that needs two.
+    """
 
     origin_image: Vector
     trial_image: Vector
@@ -37,10 +40,14 @@ class Given(NamedTuple):
     def observe(self, solver: Solver, observation: Observation) -> tuple["Given", View]:
         pair = observation.pair()
         mg = self.apply(solver, pair.g, pair.face)
-        my = mg - self.origin_image if _blends(solver) else self.apply(solver, pair.y, pair.face)
+        if _blends(solver) and solver.box is None:
+            my = mg - self.origin_image
+        else:
+            my = self.apply(solver, pair.y, pair.face)
         terms = {"gg": mg * pair.g, "gy": mg * pair.y, "yy": my * pair.y}
         view = View(mg, my, terms | {"gg_terms": abs(terms["gg"])}, {})
-        return self._replace(trial_image=mg), view
+        origin_image = mg - my if _blends(solver) and solver.box else self.origin_image
+        return Given(origin_image, mg), view
 
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Given", Vector]:
         if not _blends(solver):
@@ -49,11 +56,10 @@ class Given(NamedTuple):
         t, change = turn.fraction, self.trial_image - self.origin_image
         mg = select(t == 1, self.trial_image, self.trial_image + (t - 1) * change)
         metric = self._replace(origin_image=select(turn.is_made, mg, self.origin_image))
-        return metric, three_terms(mg, pair.d, t * change, turn)
+        return metric, three_terms(pair.face(mg), pair.d, pair.face(t * change), turn)
 
 
 def _blends(solver: Solver) -> bool:
     """Whether the next gradient is a combination of the two whose images are kept."""
-    return (
-        solver.geometry.is_flat and not solver.method.line_search.accelerate and not solver.memory
-    )
+    is_straight = solver.geometry.manifold is None and not solver.method.line_search.accelerate
+    return is_straight and not solver.memory

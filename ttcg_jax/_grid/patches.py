@@ -21,6 +21,7 @@ class Readings(NamedTuple):
     entries: Array  # see `colouring.blank`
     curvatures: Array  # each channel's mean |Hᵢᵢ|, if there are several
     test: Array  # the image of the last probe, which is random
+    floors: Array | None = None  # the least that each diagonal entry should be
 
 
 class PatchInverse(NamedTuple):
@@ -59,7 +60,7 @@ def probe(patch: Patch, number: Array, readings: Readings) -> Array:
 
 
 def with_image(patch: Patch, readings: Readings, number: Array, image: Array) -> Readings:
-    lattice, (entries, curvatures, test) = patch.lattice, readings
+    lattice, (entries, curvatures, test, _) = patch.lattice, readings
     if patch.channels > 1:
         is_probed = colouring.probe(lattice, patch.channels, number)
         curvatures += jnp.where(is_probed, abs(image), 0).mean(lattice.axes)
@@ -67,10 +68,18 @@ def with_image(patch: Patch, readings: Readings, number: Array, image: Array) ->
     return Readings(colouring.with_image(lattice, entries, number, image), curvatures, test)
 
 
+def with_floors(readings: Readings, x: Array, gradient: Array) -> Readings:
+    """Where f is nearly linear, a variable's own Newton step could dwarf every other, and stall
+    the line search. At these floors it is as long as the largest entry of its channel.
+    """
+    extent = abs(x).max(range(1, x.ndim), keepdims=True)
+    return readings._replace(floors=jnp.where(extent > 0, abs(gradient) / extent, 0))
+
+
 def inverted(
     patch: Patch, readings: Readings, free: Array | None, cycle_dtype: Any
 ) -> PatchInverse:
-    lattice, (entries, curvatures, test) = patch.lattice, readings
+    lattice, (entries, curvatures, test, floors) = patch.lattice, readings
     has_channels = patch.channels > 1
     scales = _scales(curvatures if has_channels else abs(test).mean(lattice.axes), patch)
     bare = colouring.stencil_from(lattice, entries)
@@ -87,6 +96,8 @@ def inverted(
     # in a form that a few wrong rows hardly raise.
     typical = jnp.sqrt(misfit).mean(lattice.axes, keepdims=True) ** 2
     damping = misfit + jnp.where(own != 0, typical, 0)
+    if floors is not None:  # a typical curvature is never raised, since x may just have begun small
+        damping += jnp.where(own < 0, 0, jnp.maximum(jnp.fmin(floors * scales**2, 1) - own, 0))
     dtype = cycle_dtype if multigrid.has_cycle(lattice, patch.channels) else stencil.dtype
     is_curved = abs(own + damping) > multigrid.negligible(dtype)
     is_coupled = is_curved if free is None else is_curved & free

@@ -58,9 +58,17 @@ class Grid:
         return _firsts(self._placed(x))[-1]
 
     def build(
-        self, product: Callable[[Any], Any], x: Any, free: Any = None, rows: Rows | None = None
+        self,
+        product: Callable[[Any], Any],
+        x: Any,
+        free: Any = None,
+        rows: Rows | None = None,
+        gradient: Any = None,
     ) -> GridState:
-        """For the operator `product` + JᵀWJ. A variable that is not `free` gets its diagonal."""
+        """For the operator `product` + JᵀWJ. A variable that is not `free` gets its diagonal.
+
+        With a `gradient`, a variable with little curvature is kept from taking a huge step.
+        """
         placement = self._placed(x)
         rows = rows if rows is not None and rows.weights.size else None
         is_dense = None if rows is None else _find_dense(placement, rows, x)
@@ -77,6 +85,9 @@ class Grid:
         free = None if free is None else placement.fields(free, bool)
         # Float32 halves the cycle's traffic. It cannot resolve fourth derivatives, or penalties.
         cycle_dtype = np.dtype(np.float32) if self.radius == 1 and rows is None else placement.dtype
+        if gradient is not None:
+            fields = placement.fields(x), placement.fields(gradient)
+            readings = list(map(patches.with_floors, readings, *fields))
         state = _inverted(placement, cycle_dtype, readings, columns, free)
         if rows is None or is_dense is None:
             return state

@@ -45,4 +45,6 @@ def _built(grid: Grid, layout: Layout, operator: Operator) -> GridState:
     def product(v: Any) -> Any:
         return layout.unpack(multiply(layout.pack(v)) * unit)
 
-    return grid.build(product, layout.unpack(base.x), free, rows)
+    # A penalty's pull on a variable can be far beyond its own curvature, and still be right.
+    gradient = layout.unpack(base.free_g) if rows is None else None
+    return grid.build(product, layout.unpack(base.x), free, rows, gradient)

@@ -27,7 +27,7 @@ from ttcg_jax._core.descent.state import (
     Descent,
 )
 from ttcg_jax._core.floats import unit_for
-from ttcg_jax._core.metrics import diverted, renewed
+from ttcg_jax._core.metrics import acts_alike, diverted, renewed
 from ttcg_jax._core.metrics.dense import Dense
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
@@ -194,6 +194,11 @@ def next_round(solver: Solver, state: State, oracle: Oracle | None = None) -> St
     )
     if found is not None:
         descent = descent._replace(metric=diverted(descent.metric, found, measured))
+    if solver.setup is not None and solver.setup.products and solver.setup.period is None:
+        # While new builds change little, their restarts only hurt, so each serves twice as long.
+        longer = jnp.minimum(now.nit + 2 * (now.nit - state.round_start.nit), NEVER)
+        is_alike = acts_alike(state.descent.metric, descent.metric, base.free_g)
+        context = context._replace(budget=jnp.maximum(context.budget, where(is_alike, longer, 0)))
     if found is not None and solver.setup is not None:
         # The measurement that had to wait for the preconditioner is now due.
         ending = where(is_first & (now.best.norm == 0), jnp.int32(SETTLED), descent.scalars.ending)
@@ -248,7 +253,7 @@ def _budget(solver: Solver, nit: Array, escapes: Any) -> Array:
         if period is None and not products:
             return jnp.clip(2 * nit, _FIRST_SETUP, NEVER)
         # A build costs about as much as an iteration for each of its products.
-        return jnp.minimum(nit + (period or jnp.maximum(products, nit >> 1)), NEVER)
+        return jnp.minimum(nit + (period or products), NEVER)
     if solver.measuring is None or solver.measuring.period is None:
         return jnp.int32(NEVER)
     return where(

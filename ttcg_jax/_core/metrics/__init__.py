@@ -17,6 +17,8 @@ __all__ = ["Metric", "Observation", "Pair", "Turn", "View", "new_metric"]
 
 # Of its fall. A dense metric converges superlinearly, so further digits of an exact fit are cheap.
 _VANISHED, _VANISHED_IF_DENSE = 1e-18, 1e-26
+# Two preconditioners are alike if their images of a gradient differ by less than this share.
+_MOST_CHANGE = 0.3
 
 
 def traits_of(memory: int | str, size: Any) -> Traits:
@@ -47,6 +49,15 @@ def renewed(
     weights = select(still_holds, diagonal, blank.diagonal(solver, diagonal))
     weights = weights if found is None else select(is_measured, found.weights, weights)
     return new_metric(solver, diagonal, weights)
+
+
+def acts_alike(old: Metric, new: Metric, g: Vector) -> Any:
+    """Whether a preconditioner that has just set out from g does much as the last one did there."""
+    before, after = (metric.base if isinstance(metric, Pairs) else metric for metric in (old, new))
+    if not (isinstance(before, Given) and isinstance(after, Given)):
+        return False
+    change = abs((after.origin_image - before.trial_image) * g).sum()
+    return change < _MOST_CHANGE * abs(after.origin_image * g).sum()
 
 
 def diverted(metric: Metric, found: Any, is_measured: Any) -> Metric:

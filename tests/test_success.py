@@ -135,8 +135,10 @@ def test_a_peak_far_from_the_data_is_found_or_is_no_success():
     starts = fit.starts[0] * (1 + 0.02 * np.random.default_rng(0).standard_normal((256, 3)))
     results = ttcg_jax.multistart(fit.squares, starts).results
     assert np.mean(results.fun < 1.001 * fit.least) > 0.6
-    ran_off = np.max(np.abs(results.x), axis=1) > 1e7
-    assert np.sum(ran_off & (results.status != Status.PLATEAU)) <= 1 + 0.3 * ran_off.sum()
+    ran_off = np.abs(np.asarray(results.x)).max(axis=1) > 1e7
+    assert (
+        np.sum(ran_off & (np.asarray(results.status) != Status.PLATEAU)) <= 1 + 0.3 * ran_off.sum()
+    )
 
 
 def test_a_long_valley_in_single_precision_is_followed_to_its_end():

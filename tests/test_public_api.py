@@ -18,7 +18,7 @@ PUBLIC = {
         "minimize": """
             fun x0 args method line_search restart gtol max_iter max_evals has_aux jac bounds
             preconditioner history callback progress * gtol_l2 gtol_rel ftol xtol x_scale hess_inv
-            manifold errors_of constraints
+            manifold errors_of constraints multipliers
         """,
         "multistart": f"fun starts args * batched_args {BATCH}".replace("**", "batched_x0 **"),
         "sweep": f"fun x0 args method * grid batched_x0 batched_args sizes {BATCH}",
@@ -176,6 +176,27 @@ def test_the_core_has_layers_too():
     }
     assert ("rounds", "review") in imports
     assert {(a, b) for a, b in imports if a != b and depth[a] <= depth[b]} == set()
+
+
+def writes_of_the_state(source):
+    """The lines that call `with_scalars`, or replace a field that only the solver's state has."""
+    fields = {"descent", "context", "round_start", "measurement", "scalars", "best", "origin"}
+    fields |= {"ending", "metric", "progress", "heading", "bracket", "unevaluated", "start_value"}
+    return [
+        call.lineno
+        for call in ast.walk(ast.parse(source))
+        if isinstance(call, ast.Call) and isinstance(call.func, ast.Attribute)
+        if call.func.attr == "with_scalars"
+        or (call.func.attr == "_replace" and fields & {word.arg for word in call.keywords})
+    ]
+
+
+def test_only_the_core_writes_the_solvers_state():
+    writes = {
+        path.relative_to(ROOT / "ttcg_jax"): writes_of_the_state(path.read_text(encoding="utf-8"))
+        for path in (ROOT / "ttcg_jax").rglob("*.py")
+    }
+    assert {path.parts[0] for path, lines in writes.items() if lines} == {"_core"}
 
 
 def test_imports_point_one_way():

@@ -167,12 +167,13 @@ def next_round(solver: Solver, state: State, oracle: Oracle | None = None) -> St
         diagonal = select(is_first, found.own / base.unit, round_start.first_diagonal)
         context = context._replace(span=span)
         round_start = round_start._replace(first_diagonal=diagonal)
+    is_start = is_first & (context.start_norm == np.inf)
     context = context._replace(
         unit=base.unit,
         budget=_budget(solver, now.nit, round_start.escapes),
         most_growth=where(measured & ~is_first, 1.0, solver.scalar(start.MOST_GROWTH)),
-        start_value=where(is_first, now.best.value, context.start_value),
-        start_norm=where(is_first, now.best.norm, context.start_norm),
+        start_value=where(is_start, now.best.value, context.start_value),
+        start_norm=where(is_start, now.best.norm, context.start_norm),
     )
     status = where(status == RUNNING, stopping.cap_reached(solver, context, now), status)
 
@@ -217,15 +218,22 @@ def _built(
 
     has_room = solver.products_left(now.nfev, context.nhev) >= products
     builds = is_due & has_room
-    old = metric.factor if isinstance(metric, Dense) else context.preconditioner
-    new = lax.cond(any_member(builds), lambda: select(builds, build(operator), old), lambda: old)
+    old = metric if isinstance(metric, Dense) else context.preconditioner
+
+    def built() -> Any:
+        new = build(operator)
+        if isinstance(old, Dense):
+            new = Dense.new(solver, *new).apart_from(operator.base.free)
+        return select(builds, new, old)
+
+    new = lax.cond(any_member(builds), built, lambda: old)
     nfev, nhev = solver.counted(now.nfev, context.nhev, where(builds, jnp.int32(products), 0))
     descent, context = descent.with_scalars(nfev=nfev), context._replace(nhev=nhev)
     status = first_of(
         (is_due, stopping.cap_reached(solver, context, descent.scalars)), otherwise=now.status
     )
     if isinstance(metric, Dense):
-        descent = descent._replace(metric=Dense.of_factor(solver, new))
+        descent = descent._replace(metric=new)
         context = context._replace(most_growth=where(builds, 1.0, context.most_growth))
     else:
         # Unlike full memory, a preconditioner cannot do without its first build.

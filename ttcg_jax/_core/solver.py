@@ -53,7 +53,7 @@ class ProductKind(NamedTuple):
 class Setup(NamedTuple):
     """How a metric is built between two descents."""
 
-    # From the curvature operator: the state of `Solver.precondition`; with full memory, a factor.
+    # From the curvature operator: the state of `Solver.precondition`; or those of `Dense.new`.
     build: Callable[[Any], Any]
     products: int = 0  # that a build takes. One that takes any has Newton's scale.
     period: int | None = None  # the iterations that a metric serves; None lets them grow

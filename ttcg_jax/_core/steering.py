@@ -12,8 +12,10 @@ from jax import Array
 
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.descent.state import GOES_ON, SETTLED, SPENT, STALLED, Best, Evaluation
+from ttcg_jax._core.metrics import Turn
+from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
-from ttcg_jax._core.status import RUNNING
+from ttcg_jax._core.status import RUNNING, Status
 
 # The status of a paused solve. No user sees it.
 _PAUSED = -2
@@ -42,6 +44,29 @@ def evaluate_no_more(state: State, when: Any) -> State:
     """Leave an interpolated iterate unevaluated."""
     origin = state.descent.scalars.origin
     return state.with_scalars(origin=origin._replace(unevaluated=origin.unevaluated & ~when))
+
+
+def evaluate_again(state: State, when: Any) -> State:
+    """Pause after one more evaluation of the iterate. A solve with a status keeps that."""
+    origin = state.descent.scalars.origin
+    is_open = when & ((state.status == RUNNING) | (state.status == int(Status.CONVERGED)))
+    state = state.with_scalars(origin=origin._replace(unevaluated=origin.unevaluated | is_open))
+    return pause(state, is_open)
+
+
+def gain_left(solver: Solver, state: State, turn: Turn, steps: Array) -> Array:
+    """A guess at what a descent can still gain, after this turn and so many steps."""
+    step = state.descent.scalars.bracket.step
+    of_the_next_step = step * turn.slope * (-0.5 * state.context.per_unit)
+    return of_the_next_step * (turn.scale if solver.traits.is_self_scaled else solver.scalar(steps))
+
+
+def has_met_negative_curvature(state: State) -> Any:
+    """Whether the last check went past some, since a search along it had gained nothing."""
+    forecast = state.round_start.forecast
+    if forecast is None:
+        return np.False_
+    return (forecast.futile_gain > 0) | (forecast.shift > np.finfo(forecast.shift.dtype).eps ** 0.5)
 
 
 def has_settled(state: State) -> Array:

@@ -14,7 +14,7 @@ from ttcg_jax._core.descent import stopping, trust
 from ttcg_jax._core.descent.start import set_out
 from ttcg_jax._core.descent.state import GOES_ON, Best, Evaluation
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.state import State
+from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import Vector
 
@@ -48,6 +48,30 @@ def cold_start(solver: Solver, first: State, at: Evaluation, value: Array) -> St
 def is_moderate(before: Array, after: Array) -> Array:
     """Whether a change of the value at one point is small enough for the metric to hold."""
     return jnp.abs(after - before) <= _MODERATE_CHANGE * jnp.abs(before)
+
+
+def restart(
+    solver: Solver, old: State, at: Evaluation, value: Array, fall: Array, keeps: Any
+) -> State:
+    """Go on with another objective, as one solve with one set of counts and caps.
+
+    The check of a minimum takes the objective to have made this `fall` already.
+    """
+    before, context = old.descent.scalars, old.context
+    first = first_state(solver, at.x, at.extra).with_counts(before.nit, before.nfev, context.nhev)
+    first = first._replace(context=first.context._replace(preconditioner=context.preconditioner))
+    cold = cold_start(solver, first, at, value)
+    # Only a cap may end the solve from here. Any other status waits for one more trip.
+    now, cap = cold.descent.scalars, stopping.cap_reached(solver, context, cold.descent.scalars)
+    is_owed = ((now.status != RUNNING) | now.origin.unevaluated) & (cap == RUNNING)
+    cold = cold.with_scalars(
+        status=where(cap == RUNNING, now.status, cap),
+        origin=now.origin._replace(unevaluated=is_owed),
+    )
+    state = warm_start(solver, old, cold, keeps)
+    return state._replace(
+        context=state.context._replace(start_value=value + fall, start_norm=now.best.norm)
+    )
 
 
 def restored(stored: State, fresh: State, *, has_measurement: bool) -> State:

@@ -65,6 +65,7 @@ def minimize(
     manifold: Any = None,
     errors_of: Callable[[Any], Any] | None = None,
     constraints: Any = None,
+    multipliers: Any = None,
 ) -> Result:
     """Find a local minimum of a smooth function, in one compiled loop.
 
@@ -112,6 +113,8 @@ def minimize(
         constraints: A `Constraint`, or a list or dict of them; SciPy's forms will also do. They
             hold at a success, but not at every point on the way. The gradient tests then apply to
             the Lagrangian's gradient.
+        multipliers: A first guess at the constraints' multipliers, laid out as `constraints` is,
+            such as those of an earlier result.
 
     Returns:
         The best point found, with a status. Numerical trouble gives a status, not an exception;
@@ -153,7 +156,7 @@ def minimize(
         x0 = manual_axes.varying(x0, axes)
         objective = capture(given, x0)
     task = Task(objective, x0, options, watching, earlier)
-    task = stages.with_options_traced(task, given, x0, constraints)
+    task = stages.with_options_traced(task, given, x0, constraints, multipliers)
     wanted = wanted.captured(given, x0)
 
     with allowing_nans():

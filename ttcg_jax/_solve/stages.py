@@ -19,11 +19,15 @@ from ttcg_jax._solve.running.watch import Runner
 from ttcg_jax._solve.task import Task
 
 
-def with_options_traced(task: Task, given: Given, x: Any, constraints: Any) -> Task:
+def with_options_traced(
+    task: Task, given: Given, x: Any, constraints: Any, multipliers: Any = None
+) -> Task:
     """With the user's other functions traced as the objective was, for a point like x."""
     options = capture_options(task.options, x, given)
-    if constraints is not None:
-        options = options._replace(constraints=capture_constraints(constraints, given, x))
+    if constraints is not None or multipliers is not None:
+        options = options._replace(
+            constraints=capture_constraints(constraints, given, x, multipliers)
+        )
     return task._replace(options=options)
 
 
@@ -33,7 +37,7 @@ def solve_of(task: Task) -> Runner:
         return constrained.solve_of(task)
     problem = prepare(task.objective, task.x0, task.options, task.size)
     if task.earlier is not None:
-        problem = resume.resume(problem, task.earlier)
+        problem = resume.resume(problem, task.earlier)[0]
     return Runner(problem, task.watching)
 
 

@@ -23,6 +23,7 @@ class Face(NamedTuple):
 
     free: Vector | None = None  # the variables that no bound holds
     to_tangent: Callable[[Vector], Vector] | None = None
+    movable: Callable[[Vector], Vector] | None = None  # the variables that can follow a direction
 
     def __call__(self, v: Vector) -> Vector:
         return (v if self.to_tangent is None else self.to_tangent(v)).only(self.free)
@@ -62,7 +63,9 @@ class Geometry(NamedTuple):
 
     def face(self, x: Vector, gradient: Vector) -> Face:
         """The moves of the variables that the gradient does not press against a bound."""
-        return self.tangent(x, self.box and self.box.free(x, gradient))
+        if (box := self.box) is None:
+            return self.tangent(x)
+        return self.tangent(x, box.free(x, gradient))._replace(movable=lambda d: box.movable(x, d))
 
     def feasible(self, x: Vector, direction: Vector) -> Vector:
         """As much of a direction as can be followed from x."""

@@ -39,9 +39,9 @@ class Dense(NamedTuple):
         zeros = jnp.zeros_like(units)
         return cls(factor, zeros, zeros, zeros, solver.box and Held(units, zeros != 0))
 
-    @classmethod
-    def of_factor(cls, solver: Solver, factor: Array) -> "Dense":
-        return cls.new(solver, Vector((jnp.sum(factor * factor, 1),)), factor)
+    def apart_from(self, free: Vector | None) -> "Dense":
+        """For a factor in which the variables that are not free already have their own axes."""
+        return self._replace(held=self.held and free and Held(self.held.units, ~flat(free)))
 
     def apply(self, v: Vector) -> Vector:
         return shaped(times(self.factor, times(flat(v), self.factor)), v)
@@ -50,7 +50,7 @@ class Dense(NamedTuple):
         return shaped(jnp.sum(self.factor * self.factor, 1), like)
 
     def steepest(self, solver: Solver, g: Vector, face: Face) -> tuple["Dense", Vector]:
-        metric = self if face.free is None else self._on_face(flat(face.free))
+        metric = self if face.free is None else self._on_face(solver, g, face)
         image = times(flat(g), metric.factor)
         d = face(shaped(-times(metric.factor, image), g))
         return metric._replace(origin_image=image, direction=flat(d)), d
@@ -94,22 +94,37 @@ class Dense(NamedTuple):
         metric, d = self._replace(factor=factor, held=held).steepest(solver, pair.g, pair.face)
         return select(turn.is_made, metric, self), d
 
-    def _on_face(self, is_free: Array) -> "Dense":
-        """Part each newly held variable from the others, whose metric becomes that of the face."""
-        assert self.held is not None
-        units, places = self.held.units, jnp.arange(len(is_free), dtype=jnp.int32)
+    def _on_face(self, solver: Solver, g: Vector, face: Face) -> "Dense":
+        """Part each newly held variable from the others, whose metric becomes that of the face.
 
-        def part(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            factor, waiting = carry
-            is_it = waiting & (places == jnp.argmax(waiting).astype(jnp.int32))
+        A metric that was built may be very stiff, and then no direction survives being cut short.
+        So it also parts each free variable that the direction would press against its bound.
+        """
+        assert self.held is not None and face.free is not None
+        units, is_free = self.held.units, flat(face.free)
+        places = jnp.arange(len(is_free), dtype=jnp.int32)
+
+        def waiting(factor: Array, is_apart: Array) -> Array:
+            is_held = ~is_free & ~is_apart
+            if solver.setup is None or face.movable is None:
+                return is_held
+            d = -times(factor, times(flat(g), factor))
+            is_blocked = ~flat(face.movable(shaped(d, g))) & (d != 0) & ~is_apart
+            return where(is_held.any(), is_held, is_blocked)
+
+        def part(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            factor, is_apart, is_due = carry
+            is_it = is_due & (places == jnp.argmax(is_due).astype(jnp.int32))
             row = jnp.sum(jnp.where(is_it[:, None], factor, 0), 0)
             axis = row / jnp.max(jnp.abs(row))
             axis = jnp.nan_to_num(axis * lax.rsqrt(jnp.sum(axis * axis)))
             others = factor - jnp.outer(times(factor, axis), axis)
-            return jnp.where(is_it[:, None], jnp.outer(units, axis), others), waiting & ~is_it
+            factor = jnp.where(is_it[:, None], jnp.outer(units, axis), others)
+            return factor, is_apart | is_it, waiting(factor, is_apart | is_it)
 
-        start = self.factor, ~is_free & ~self.held.is_apart
-        factor, _ = lax.while_loop(lambda carry: any_member(carry[1].any()), part, start)
+        is_apart = self.held.is_apart & ~is_free
+        start = self.factor, is_apart, waiting(self.factor, is_apart)
+        factor, *_ = lax.while_loop(lambda carry: any_member(carry[2].any()), part, start)
         return self._replace(factor=factor, held=Held(units, ~is_free))
 
 

@@ -36,20 +36,22 @@ def early_product(function: Traced, features: frozenset[str], x: Any, *own: Any)
     return _traced_product(lambda *a: function(*a)[1], x, *own) or False
 
 
-def product_of_a_sum(terms: list[Objective], x: Any) -> Any:
-    """`Objective.product` for the sum of these objectives, at points like x."""
+def product_of_a_sum(terms: list[Objective], shares: list[Any], x: Any) -> Any:
+    """`Objective.product` for the sum of these objectives times their shares, at points like x."""
     if all(term.product is None for term in terms):
         return None
     products = [
         _traced_product(lambda x, f=function: f(x)[1], x) if product is None else product
         for function, product in terms
     ]
-    return all(products) and Partial(_summed, products)
+    return all(products) and Partial(_summed, products, shares)
 
 
-def _summed(products: list[Any], x: Any, v: Any) -> Any:
-    changes = [product(x, v) for product in products]
-    return functools.reduce(functools.partial(jax.tree.map, jnp.add), changes)
+def _summed(products: list[Any], shares: list[Any], x: Any, v: Any) -> Any:
+    def total(*changes: Any) -> Any:
+        return sum(jnp.asarray(s, c.dtype) * c for s, c in zip(shares, changes, strict=True))
+
+    return jax.tree.map(total, *(product(x, v) for product in products))
 
 
 def oracle_in_a_solve(

@@ -1,5 +1,6 @@
-"""Constraints, by an augmented Lagrangian around the solver. `solve.py` is the place to start.
+"""Constraints, by a safeguarded augmented Lagrangian. `solve.py` is the place to start.
 
-`forms.py` reads what a user gives, and `stack.py` traces it. Each round minimizes `merit.py`, and
-`schedule.py` decides on the next, with the scales that `scales.py` finds.
+`forms.py` reads what a user gives, and `stack.py` traces it. Each outer iteration minimizes the
+function of `merit.py`, until `inner.py` pauses the solver. Then `scales.py` measures the problem at
+the new point, and `outer.py` decides what follows.
 """

@@ -21,7 +21,7 @@ from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Skeleton
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
 from ttcg_jax._solve.compiling.tracing import is_staging, without_derivatives
-from ttcg_jax._solve.constraints.merit import Parts, merit_of
+from ttcg_jax._solve.constraints.merit import Merit, Parts
 from ttcg_jax._solve.constraints.penalty import Penalty
 from ttcg_jax._solve.constraints.stack import Stack
 from ttcg_jax._solve.derivatives import implicit
@@ -31,13 +31,13 @@ from ttcg_jax._solve.results.result import Result
 
 def frozen_penalty(stack: Stack, result: Result) -> tuple[Penalty, Array]:
     """The last round's penalty, with each active row an equality and no other; and their mask."""
-    multipliers, weights, coupling = result._penalty
+    multipliers, weights = result._penalty
     lower, upper = stack.limits(weights.dtype)
     found = stack.joined(jax.tree.leaves(result.multipliers), weights.dtype)
     is_active = (found != 0) | (lower == upper)
     limits = jnp.where(is_active, jnp.where(found > 0, upper, lower), 0)
     multipliers, weights = (jnp.where(is_active, rows, 0) for rows in (multipliers, weights))
-    return stack.penalty(multipliers, weights, coupling, (limits, limits)), is_active
+    return Penalty(limits, limits, multipliers, weights, 0 * weights), is_active
 
 
 class _Solution(NamedTuple):
@@ -57,7 +57,7 @@ class _Solution(NamedTuple):
         parts = Parts(result.fun, result.jac, result.aux, jnp.zeros_like(multipliers))
         jac = lagrangian_gradient(options.constraints, penalty, result)
         penalty = penalty._replace(multipliers=jnp.where(is_active, multipliers, 0))
-        merit = merit_of(objective, options, penalty, result.x)
+        merit = Merit(penalty).of(objective, options, result.x)
         of_merit = dataclasses.replace(result, aux=parts, jac=jac)
         return implicit.differentiable(of_merit, merit, options, inputs)
 
@@ -79,8 +79,8 @@ def _multipliers_jvp(
     multipliers, solution = _multipliers(skeleton, precision, *primals), skeleton.filled(*primals)
     penalty, is_active = without_derivatives(solution.frozen)
     # The weights are about the inverse: that is why the rounds converge.
-    guess = penalty._replace(weights=jnp.where(is_active, penalty.weights, 1))
-    system = System(Vector((guess.weights,)), 0, lambda v: v.map(guess.weighted))
+    guess = Vector((jnp.where(is_active, penalty.weights, 1),))
+    system = System(guess, 0, lambda v: guess * v)
     # Each product is itself a solve, with fewer digits.
     noise = solution.options.constraints.eps**0.75
 

@@ -18,7 +18,8 @@ from ttcg_jax._core.vector import flat, flattened, shaped, times
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.constraints import derivatives
-from ttcg_jax._solve.constraints.merit import merit_of
+from ttcg_jax._solve.constraints.merit import Merit
+from ttcg_jax._solve.constraints.penalty import Penalty
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.errors import Wanted
 from ttcg_jax._solve.derivatives.outputs import as_errors
@@ -41,7 +42,7 @@ def errors_at(
 def _from_the_hessian(objective: Objective, options: Options, result: Result) -> dict[str, Any]:
     stack, layout = options.constraints, Layout.of(result.x, join=False)
     penalty, is_active = derivatives.frozen_penalty(stack, result)
-    merit = merit_of(objective, options, penalty, result.x)
+    merit = Merit(penalty).of(objective, options, result.x)
     of_merit = dataclasses.replace(
         result, jac=derivatives.lagrangian_gradient(stack, penalty, result)
     )
@@ -59,7 +60,7 @@ def _from_the_hessian(objective: Objective, options: Options, result: Result) ->
 
     def add_row(place: Array, normals: Array) -> Array:
         mix = (lax.iota(np.int32, stack.size) == order[place]).astype(units.dtype)
-        gradient = flat(stack.term.given(stack.linear(mix)).evaluate(layout, x)[1])
+        gradient = flat(stack.term.given(Penalty.linear(mix)).evaluate(layout, x)[1])
         normal = times(jnp.where(is_free, gradient, 0), factor)
         normal = jnp.nan_to_num(normal / jnp.max(jnp.abs(normal)))
         return normals + jnp.outer(normal, normal)

@@ -4,14 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from ttcg_jax._core.curvature.linear import LinearMap
+from ttcg_jax._core.curvature.operator import Rows
 from ttcg_jax._core.geometry import Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.state import State
+from ttcg_jax._core.vector import Vector
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.compiling.hessian import product_of_a_sum
+from ttcg_jax._solve.compiling.hessian import oracle_in_a_solve, product_of_a_sum
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.constraints.penalty import Penalty
 
@@ -25,27 +29,60 @@ class Parts(NamedTuple):
     values: Array  # of the rows
 
 
+class Merit(NamedTuple):
+    """share·f plus the penalty; but infinite wherever a row is violated by more than `farthest`.
+
+    That is the bound which a filter method puts on the violation. It keeps x from running away
+    while the penalty is too weak.
+    """
+
+    penalty: Penalty
+    share: Any = 1  # 0 while the violation alone is minimized
+    farthest: Any = np.inf
+
+    def of(self, objective: Objective, options: Options, x: Any) -> Objective:
+        """For points like x."""
+        term = options.constraints.term.given(self.penalty)
+        function = Partial(_merit, objective.function, term.function, self, options.manifolds)
+        return Objective(function, product_of_a_sum([objective, term], [self.share, 1], x))
+
+    def hessian_by_parts(
+        self, objective: Objective, options: Options, layout: Layout, x: Vector
+    ) -> tuple[LinearMap, Rows]:
+        """The Lagrangian's Hessian, and the factors of the JᵀWJ that the penalty adds to it."""
+        term, penalty = options.constraints.term.given(self.penalty), self.penalty
+        values, forward = jax.linearize(lambda x: term.evaluate(layout, x)[2].aux, x)
+        backward = jax.linear_transpose(forward, x)
+        weights = jnp.where(penalty.residuals(values)[1], penalty.weights, 0)
+        lagrangian = Merit(Penalty.linear(penalty.estimates(values)), self.share)
+        oracle = oracle_in_a_solve(
+            lagrangian.of(objective, options, layout.unpack(x)), layout, x, None
+        )
+        assert oracle.hessian is not None
+        return oracle.hessian(x), Rows(forward, lambda y: backward(y)[0], weights)
+
+
 def parts_of(state: State) -> Parts:
     return state.descent.best.extra.aux
 
 
-def merit_of(objective: Objective, options: Options, penalty: Penalty, x: Any) -> Objective:
-    """For points like x."""
-    terms = objective, options.constraints.term.given(penalty)
-    merit = Partial(_merit, *(term.function for term in terms), options.manifolds)
-    return Objective(merit, product_of_a_sum(list(terms), x))
-
-
-def _merit(objective: Any, term: Any, manifolds: Any, x: Any) -> Any:
+def _merit(objective: Any, term: Any, merit: Merit, manifolds: Any, x: Any) -> Any:
     ((fun, aux), jac), ((added, values), pull) = objective(x), term(x)
     jac = jax.tree.map(lambda slope, x: jnp.asarray(slope, x.dtype), jac, x)
-    # The sum is as coarse as f is, which the solver must know.
-    value = (fun.astype(added.dtype) + added).astype(fun.dtype)
-    gradient = jax.tree.map(jnp.add, jac, pull)
+    # Even with a share of 0, a point outside the domain of f is refused.
+    value = jnp.asarray(merit.share, added.dtype) * fun.astype(added.dtype) + added
+    value = jnp.where(jnp.any(merit.penalty.violations(values) > merit.farthest), np.inf, value)
+    gradient = jax.tree.map(lambda f, c: jnp.asarray(merit.share, f.dtype) * f + c, jac, pull)
+    # x·log x is NaN on its bound. Given a finite value, the solver keeps just inside that bound.
+    lacks_slope = ~jnp.isfinite(
+        sum(jnp.sum(0 * abs(leaf)).astype(value.dtype) for leaf in jax.tree.leaves(gradient))
+    )
+    value = jnp.where(jnp.isnan(value) & lacks_slope, float(jnp.finfo(fun.dtype).max), value)
     if manifolds is not None:
         layout = Layout.of(x)
         tangent = Product(layout, manifolds).project(
             layout.pack(x), layout.pack(jac, conjugate=True)
         )
         jac = layout.unpack(tangent, conjugate=True)
-    return (value, Parts(fun, jac, aux, values)), gradient
+    # The sum is as coarse as f is, which the solver must know.
+    return (value.astype(fun.dtype), Parts(fun, jac, aux, values)), gradient

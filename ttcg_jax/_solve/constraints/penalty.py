@@ -1,11 +1,9 @@
 """The term that the augmented Lagrangian adds to f, as a function of the constraints' values."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-
-from ttcg_jax._core.vector import times
 
 
 class Penalty(NamedTuple):
@@ -15,17 +13,13 @@ class Penalty(NamedTuple):
     upper: Array
     multipliers: Array
     weights: Array
-    # Equalities whose weights pass through a matrix, and that matrix. None if there are none.
-    coupled_rows: Any = None
-    coupling: Array | None = None
+    tolerances: Array  # the residuals within which the rows are met
 
-    def weighted(self, residuals: Array) -> Array:
-        """The change of the multipliers that these call for."""
-        plain, rows = self.weights * residuals, self.coupled_rows
-        if self.coupling is None:
-            return plain
-        roots = jnp.sqrt(lax.stop_gradient(self.weights[rows]))
-        return plain.at[rows].set(roots * times(self.coupling, roots * residuals[rows]))
+    @classmethod
+    def linear(cls, multipliers: Array) -> "Penalty":
+        """λ·c, whose gradient is Jᵀλ."""
+        zeros = multipliers * 0
+        return cls(zeros, zeros, multipliers, zeros, zeros)
 
     def residuals(self, values: Array) -> tuple[Array, Array]:
         """Each row's distance from the limit that pulls on it; and whether one does."""
@@ -37,16 +31,20 @@ class Penalty(NamedTuple):
         return jnp.where(is_active, jnp.where(is_above, above, below), 0), is_active
 
     def value(self, values: Array) -> Array:
-        """Powell, Hestenes and Rockafellar's, in a form that loses no digits to cancellation."""
+        """Powell, Hestenes and Rockafellar's, in a form that loses no digits to cancellation.
+
+        A weakly active row adds its slope but no curvature. Otherwise it could hide negative
+        curvature along a move into the feasible set.
+        """
         residuals, is_active = self.residuals(values)
-        pulled = residuals * (self.multipliers + self.weighted(residuals) / 2)
-        released = -self.multipliers * self._shifts / 2
-        return jnp.sum(jnp.where(is_active, pulled, released))
+        bent = jnp.where(self.is_weak(values), lax.stop_gradient(residuals), residuals)
+        pulled = self.multipliers * residuals + (self.weights * bent) * (residuals - bent / 2)
+        return jnp.sum(jnp.where(is_active, pulled, -self.multipliers * self._shifts / 2))
 
     def estimates(self, values: Array) -> Array:
         """The multipliers at which the Lagrangian has the merit's gradient."""
         residuals, is_active = self.residuals(values)
-        return jnp.where(is_active, self.multipliers + self.weighted(residuals), 0)
+        return jnp.where(is_active, self.multipliers + self.weights * residuals, 0)
 
     def steps(self, values: Array) -> Array:
         """The change to those multipliers, over the weights. It vanishes at a solution."""
@@ -56,10 +54,18 @@ class Penalty(NamedTuple):
     def violations(self, values: Array) -> Array:
         return jnp.abs(values - jnp.clip(values, self.lower, self.upper))
 
-    def is_met(self, values: Array, tolerances: Array) -> Array:
-        """Whether every row is within its limits, and at one wherever it has a multiplier."""
-        errors = jnp.maximum(jnp.abs(self.residuals(values)[0]), self.violations(values))
-        return jnp.all(errors <= tolerances)
+    def gaps(self, values: Array) -> Array:
+        """Each row's distance from its nearer limit, on either side of it."""
+        return jnp.minimum(jnp.abs(values - self.lower), jnp.abs(values - self.upper))
+
+    def errors(self, values: Array) -> Array:
+        """How far each row is beyond its limits, or from the limit at which it has a multiplier."""
+        return jnp.maximum(jnp.abs(self.residuals(values)[0]), self.violations(values))
+
+    def is_weak(self, values: Array) -> Array:
+        """The inequalities that touch a limit, with a multiplier that cannot be told from zero."""
+        is_idle = jnp.abs(self.estimates(values)) <= self.weights * self.tolerances
+        return is_idle & (self.gaps(values) <= self.tolerances) & (self.lower != self.upper)
 
     @property
     def _shifts(self) -> Array:

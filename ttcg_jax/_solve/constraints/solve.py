@@ -1,102 +1,79 @@
-"""A constrained solve, as rounds: minimize the merit, step the multipliers, and go on warm."""
+"""A constrained solve: minimize the merit, step the multipliers, and go on in the same metric."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core import rounds, warm
+from ttcg_jax._core import rounds, steering, warm
 from ttcg_jax._core.control import any_member, first_of, once_if, select, where, while_loop
-from ttcg_jax._core.descent import stopping
-from ttcg_jax._core.descent.state import GOES_ON, Evaluation
+from ttcg_jax._core.curvature.factor import dense_factor
+from ttcg_jax._core.curvature.operator import Oracle
+from ttcg_jax._core.descent.state import Evaluation
 from ttcg_jax._core.geometry.box import are_crossed
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.rounds import Run
 from ttcg_jax._core.solver import Limits, Solver
-from ttcg_jax._core.state import State, first_state
+from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
-from ttcg_jax._core.vector import at_random
-from ttcg_jax._solve.constraints import scales, schedule, steering
-from ttcg_jax._solve.constraints.course import Course, Kept, Pace
-from ttcg_jax._solve.constraints.merit import merit_of, parts_of
+from ttcg_jax._core.vector import Vector, at_random
+from ttcg_jax._solve.compiling.hessian import oracle_in_a_solve
+from ttcg_jax._solve.constraints import inner, multipliers, outer, scales
+from ttcg_jax._solve.constraints.course import Course, Kept
+from ttcg_jax._solve.constraints.merit import parts_of
+from ttcg_jax._solve.constraints.outer import Decision, Plan
 from ttcg_jax._solve.constraints.scales import Scales
 from ttcg_jax._solve.constraints.stack import Stack
 from ttcg_jax._solve.results import checkpoint
 from ttcg_jax._solve.results.result import Result
 from ttcg_jax._solve.running import resume
-from ttcg_jax._solve.running.problem import Problem, prepare
+from ttcg_jax._solve.running.problem import prepare
 from ttcg_jax._solve.running.watch import Iterate, Runner
 from ttcg_jax._solve.task import Task
 
-# These end the solve, whether or not the constraints are met.
-_FINAL = (Status.MAX_ITER, Status.MAX_EVALS, Status.BAD_PRECONDITIONER, Status.STOPPED_BY_CALLBACK)
-# Of a typical move.
-_NUDGE = 0.01
-# Of a row's size: a change of its value that two compilations of one function do not explain.
+# A nudge moves each variable by about this share of its unit.
+_NUDGE = 0.03
+# Two compilations of one function do not explain a change of a row by this share of its size.
 _CHANGED = 1e-4
+# A metric that was built is built again when the weights change by more than this factor.
+_CHANGE_TO_BUILD = 3.0
+# One that was learned is dropped when they change by more than this factor.
+_CHANGE_TO_FORGET = 1e3
 
 
 def solve_of(task: Task) -> "Constrained":
     objective, x0, options, watching, earlier, _ = task
     stack, layout = options.constraints, Layout.of(x0)
-
-    def prepared(course: Course) -> Problem:
-        merit = merit_of(objective, options, course.penalty(stack), x0)
-        return prepare(merit, x0, options)
-
-    course = Course.first(stack, layout.pack(x0))
-    kept = Kept(course, jnp.full(stack.size, np.nan, layout.dtype))
+    x, zeros = layout.pack(x0), jnp.zeros(stack.size, layout.dtype)
+    fresh = course = Course.first(x, stack.first_multipliers(x.dtype), Plan.first(x.dtype))
     if earlier is not None:
-        kept = checkpoint.load_constraints(earlier, kept)
-        course = select(resume.has_failed(earlier.status), course, kept.course)
-    problem = prepared(course)
+        course, values = checkpoint.load_constraints(earlier._state, Kept(fresh, zeros + np.nan))
+        course = select(resume.has_failed(earlier.status), fresh, course)
+    problem = prepare(course.merit(stack).of(objective, options, x0), x0, options)
     tests = problem.solver.limits
-    problem = problem._replace(solver=steering.untested(problem.solver))
+    problem = problem._replace(solver=inner.untested(problem.solver))
+
     if earlier is not None:
-        problem = resume.resume(problem, earlier)
-        course = _continued(course, problem.state, earlier, kept.values)
+        # A problem that has changed keeps only its multipliers and its penalty parameter.
+        def is_the_same(at_x: State) -> Array:
+            change = jnp.abs(parts_of(at_x).values - values)
+            is_unchanged = jnp.all(change <= _CHANGED * course.scales.sizes)
+            return is_unchanged & ~earlier.success & course.plan.has_begun & (stack.guess is None)
 
-    # Every other status waits for the end of a round, which a further evaluation brings about.
-    now = problem.state.descent.scalars
+        problem, goes_on = resume.resume(problem, earlier, is_the_same)
+        guess = course.multipliers if stack.guess is None else fresh.multipliers
+        guessed = Course.first(x, guess, fresh.plan._replace(strength=course.plan.strength))
+        course = select(goes_on, course, guessed)
+        problem = problem._replace(state=steering.evaluate_again(problem.state, ~goes_on))
+
     is_crossed = jnp.any(are_crossed(*stack.limits(layout.dtype)))
-    is_owed = (now.origin.unevaluated | (now.status == int(Status.CONVERGED))) & ~is_crossed
-    state = problem.state.with_scalars(
-        status=first_of((is_crossed, Status.CROSSED_BOUNDS), otherwise=now.status),
-        origin=now.origin._replace(unevaluated=is_owed),
-    )
-    problem = problem._replace(state=state)
-    return Constrained(
-        problem, watching, stack=stack, tests=tests, prepared=prepared, course=course
-    )
-
-
-def _continued(course: Course, state: State, earlier: Result, before: Array) -> Course:
-    values = parts_of(state).values
-    has_changed = jnp.any(jnp.abs(values - before) > _CHANGED * course.scales.sizes)
-    return select(earlier.success | has_changed, course.forgetful(), course)
-
-
-def _gone_on(solver: Solver, old: State, at: Evaluation, value: Array, is_cold: Array) -> State:
-    """With the next round's merit. The rounds are one solve, and share its counts and its fall."""
-    before, context = old.descent.scalars, old.context
-    first = first_state(solver, at.x, at.extra).with_counts(before.nit, before.nfev, context.nhev)
-    cold = warm.cold_start(solver, first, at, value)
-    # Only a cap may end the solve from here. Anything else must end a round, which takes a trip.
-    now = cold.descent.scalars
-    cold = cold.with_scalars(
-        status=stopping.cap_reached(solver, context, now),
-        origin=now.origin._replace(unevaluated=now.best.norm == np.inf),
-    )
-    state = warm.warm_start(solver, old, cold, ~is_cold)
-    whole = state.context._replace(
-        start_value=value + (context.start_value - before.best.value), start_norm=context.start_norm
-    )
-    is_warm = state.descent.scalars.ending == GOES_ON
-    return state._replace(context=select(is_warm, whole, state.context))
+    state = steering.stop(problem.state, Status.CROSSED_BOUNDS, is_crossed)
+    problem = problem._replace(state=steering.evaluate_no_more(state, is_crossed))
+    return Constrained(problem, watching, task=task, tests=tests, course=course)
 
 
 class _Notes(NamedTuple):
@@ -108,114 +85,160 @@ class _Notes(NamedTuple):
 class Constrained(Runner):
     """It shows its watchers the best point, with f's own value and gradient."""
 
-    stack: Stack
+    task: Task
     tests: Limits  # the user's
-    prepared: Callable[[Course], Problem]
     course: Course  # at the beginning
+
+    @property
+    def stack(self) -> Stack:
+        return self.task.options.constraints
 
     def begun(self) -> Run:
         state, watchers, _ = super().begun()
         return Run(state, _Notes(watchers, self.course))
 
     def run(self, begun: Run) -> Run:
-        solver = self.problem.solver
-
         def goes_on(state: State, watchers: Any, course: Course, left: Any) -> Array:
             return any_member(state.is_active) & rounds.is_left(left)
 
-        def one_round(state: State, watchers: Any, course: Course, left: Any) -> Any:
-            def watch(state: State, turn: Turn, notes: Any) -> tuple[State, Any]:
-                watchers, pace = notes
+        def outer_iteration(state: State, watchers: Any, course: Course, left: Any) -> Any:
+            solver = self._solver(course)
+
+            def watch(state: State, turn: Turn, watchers: Any) -> tuple[State, Any]:
                 if watchers is not None:
                     state, watchers = self.watch(state, turn, watchers)
-                state, pace = steering.steered(
-                    solver, self.tests, self.stack, course._replace(pace=pace), state, turn
-                )
-                return state, (watchers, pace)
+                return inner.steered(solver, self.tests, self.stack, course, state, turn), watchers
 
-            run = Run(state, (watchers, course.pace), left)
-            after, (watchers, pace), left = rounds.run(
-                solver, self.prepared(course).oracle, run, watch
-            )
+            run = Run(state, watchers, left)
+            after, watchers, left = rounds.run(solver, self._oracle(course), run, watch)
             has_ended = state.is_active & ~after.is_active
-            after, following = once_if(
-                has_ended, self._next_round, after, course._replace(pace=pace)
-            )
+            after, following = once_if(has_ended, self._next, after, course)
             return after, watchers, following, left
 
         carry = begun.state, *begun.notes, begun.allowance
-        state, watchers, course, left = while_loop(goes_on, one_round, *carry, hands_on=True)
+        state, watchers, course, left = while_loop(goes_on, outer_iteration, *carry, hands_on=True)
         return Run(state, _Notes(watchers, course), left)
 
-    def _next_round(self, state: State, course: Course) -> tuple[State, Course]:
-        """After a round has ended: the solve's status, or else the next round."""
-        solver, stack, (now, old, *_) = self.problem.solver, self.stack, course
-        best, parts = state.descent.best, parts_of(state)
-        has_fled = (abs(best.x - old.x) / old.units).max() * stack.eps > 1
-        has_fled &= now.has_begun & (state.status == int(Status.PLATEAU))
-        status = first_of((has_fled, Status.UNBOUNDED), otherwise=state.status)
-        penalty, g = course.penalty(stack), solver.layout.pack(parts.jac, conjugate=True)
-        # If only a row's slope is not finite, as a norm's is at zero, a nudge may cure it.
-        is_not_finite = status == int(Status.NOT_FINITE_AT_START)
-        is_curable = jnp.isfinite(parts.fun + g.sum() + jnp.sum(parts.values))
-        is_final = resume.is_among(status, _FINAL)
-        is_final |= is_not_finite & now.is_at_x0 & ~is_curable
-        excursion = schedule.distance(penalty.steps(parts.values), old)
-        is_undone = excursion > now.farthest
-        is_undone |= (status == schedule.RAN_OFF) | (is_not_finite & ~now.is_at_x0)
-        is_undone |= status == int(Status.UNBOUNDED)  # a stronger penalty may give it a floor
+    def _solver(self, course: Course) -> Solver:
+        """For one inner problem. The terms λ·c cancel in the merit, but their rounding stays."""
+        solver, units = self.problem.solver, course.scales.units
+        takes_units = solver.learns_diagonal and solver.geometry.manifold is None
+        setup = solver.setup
+        if setup is not None and setup.build is dense_factor:
+            setup = setup._replace(
+                build=functools.partial(dense_factor, slope=course.scales.energy)
+            )
+        return dataclasses.replace(
+            solver,
+            setup=setup,
+            x_scale=solver.x_scale or (units if takes_units or solver.setup else None),
+            cancelled=jnp.sum(jnp.abs(course.multipliers) * course.scales.terms),
+        )
 
-        def found_again(old: Scales) -> tuple[Scales]:
-            return (scales.found_at(solver, stack, old, best.x, g, parts.values),)
+    def _oracle(self, course: Course) -> Oracle:
+        (objective, x0, options, *_), solver = self.task, self.problem.solver
+        merit, layout, manifold = course.merit(self.stack), solver.layout, solver.geometry.manifold
+        function = merit.of(objective, options, x0)
+        if solver.product_kind is None:
+            return Oracle(lambda x: function.evaluate(layout, x, manifold))
+        oracle = oracle_in_a_solve(function, layout, course.anchor, manifold)
+        if oracle.hessian is None or manifold is not None:
+            return oracle
+        return oracle._replace(
+            parts=functools.partial(merit.hessian_by_parts, objective, options, layout)
+        )
 
-        are_stale = old.are_stale(best.x) & ~is_undone & ~is_final
-        (found,) = once_if(are_stale, found_again, old)
-        slope = steering.slope(solver, state, found)
-        outcome = schedule.Outcome(status, penalty, parts.values, slope, is_undone, excursion)
-        decided = schedule.decide(now, outcome, found, solver.size, stack.eps)
+    def _next(self, state: State, course: Course) -> tuple[State, Course]:
+        """After an inner problem has ended: the solve's status, or else the next inner problem."""
+        solver, stack, x, parts = (
+            self.problem.solver,
+            self.stack,
+            state.descent.best.x,
+            parts_of(state),
+        )
+        gradient = solver.layout.pack(parts.jac, conjugate=True)
+        state, here, are_known = self._with_scales(state, course, gradient)
+        found = inner.findings(solver, stack, course, state, here)
+        decided = outer.decide(course.plan, found, stack.eps)
 
-        def set_out(state: State, course: Course) -> tuple[State, Course]:
-            start_norm = where(now.is_at_x0, abs(g).max(), course.start_norm)
-            course = course._replace(schedule=decided.schedule, scales=found, start_norm=start_norm)
-            if course.coupling is not None:
-                state, course = self._coupled(state, course, are_stale, now.growth)
-            x = select(is_undone, found.x, best.x)
-            nudge = at_random(x, state.descent.scalars.nfev) * found.units * _NUDGE
-            moves_on = decided.share_kept > 0
-            move = select(moves_on, (best.x - x) * decided.share_kept, nudge)
-            x = select(decided.is_nudged | moves_on, scales.nearby(solver, x, move), x)
-            value, gradient, extra = self.prepared(course).oracle.evaluate(x)
-            state = _gone_on(solver, state, Evaluation(x, gradient, extra), value, decided.is_cold)
-            return state, course._replace(pace=Pace.new(steering.slope(solver, state, found)))
+        def set_out(state: State, old: Course) -> tuple[State, Course]:
+            new = old.following(stack, here, parts.values, found.is_near, decided)._replace(
+                anchor=select(decided.moves_anchor, x, old.anchor),
+                first_nit=state.descent.scalars.nit,
+                nudged_value=where(decided.nudges, solver.scalar(parts.fun), old.nudged_value),
+                start_norm=where(old.plan.has_begun, old.start_norm, abs(gradient).max()),
+            )
+            if stack.eps > np.finfo(np.float64).eps:
+                (new,) = once_if(
+                    decided.refits_multipliers, lambda new: (self._refitted(state, old, new),), new
+                )
+            state = self._restarted(state, old, new, decided)
+            return state, new._replace(first_slope=inner.slope_of(solver, state, here))
 
         spent = solver.spent(state.descent.scalars.nfev, state.context.nhev)
         status = first_of(
-            (is_final, status),
+            # No status that needs the scales can be given without them.
+            (~are_known & found.is_curable & ~outer.is_final(found.status), Status.MAX_EVALS),
             (decided.status != RUNNING, decided.status),
             (spent >= solver.limits.max_evals, Status.MAX_EVALS),
             otherwise=RUNNING,
         )
-        return once_if(status == RUNNING, set_out, state.with_scalars(status=status), course)
+        return once_if(status == RUNNING, set_out, steering.stop(state, status), course)
 
-    def _coupled(
-        self, state: State, course: Course, has_new_scales: Array, last_growth: Array
-    ) -> tuple[State, Course]:
-        """With the coupling for the next round. Its products count, and are skipped near a cap."""
-        solver, old, growth = self.problem.solver, course.coupling, course.schedule.growth
-        assert old is not None
-        old = old._replace(is_current=old.is_current & ~has_new_scales)
-        nfev, nhev = state.descent.scalars.nfev, state.context.nhev + len(old.gram)
-        is_due = old.is_due(growth) & (solver.spent(nfev, nhev) < solver.limits.max_evals)
-        (new,) = once_if(
-            is_due, lambda old: (old.measured(solver, self.stack, course.scales),), old
+    def _with_scales(self, state: State, course: Course, g: Vector) -> tuple[State, Scales, Array]:
+        """The scales at the best point, with their calls of f counted; and whether they hold."""
+        solver, now, x = self.problem.solver, state.descent.scalars, state.descent.best.x
+        left = solver.limits.max_evals - solver.spent(now.nfev, state.context.nhev)
+
+        def gradient(x: Vector) -> Vector:
+            return self.task.objective.evaluate(solver.layout, x, solver.geometry.manifold)[1]
+
+        def measured(old: Scales, _: Array) -> tuple[Scales, Array]:
+            at = x, g, parts_of(state).values
+            return scales.measured(solver, self.stack, old, gradient, at, left)
+
+        are_stale = course.scales.are_stale(x) | ~course.plan.has_begun
+        is_due = are_stale & (left > 0) & ~outer.is_final(state.status)
+        here, calls = once_if(is_due, measured, course.scales, jnp.int32(0))
+        return (
+            state.with_counts(now.nit, now.nfev + calls, state.context.nhev),
+            here,
+            is_due | ~are_stale,
         )
-        (new,) = once_if(is_due | (growth != last_growth), lambda new: (new.at(growth),), new)
-        context = state.context._replace(nhev=where(is_due, nhev, state.context.nhev))
-        return state._replace(context=context), course._replace(coupling=new)
+
+    def _refitted(self, state: State, old: Course, new: Course) -> Course:
+        """With multipliers whose estimates at the best point are those of least squares."""
+        penalty = old.merit(self.stack).penalty
+        wanted = multipliers.refitted(self.problem.solver, self.stack, penalty, new.scales, state)
+        residuals, _ = penalty.residuals(parts_of(state).values)
+        return new._replace(multipliers=wanted - new.weights * residuals)
+
+    def _restarted(self, state: State, old: Course, new: Course, decided: Decision) -> State:
+        """At the start of the next inner problem."""
+        solver, stack, plan = self._solver(new), self.stack, new.plan
+        # Nudges come in opposite pairs, since only one side of a saddle may be feasible.
+        number = plan.nudges + plan.stuck + plan.setbacks + 1
+        nudge = at_random(new.anchor, number >> 1) * new.scales.units * _NUDGE
+        x = select(decided.goes_back, new.anchor, state.descent.best.x)
+        nudged = scales.nearby(solver, x, select(number & 1 == 0, nudge, -nudge))
+        x = select(decided.nudges & ~decided.goes_back, nudged, x)
+        merit = new.merit(stack).of(self.task.objective, self.task.options, self.task.x0)
+        value, gradient, extra = merit.evaluate(solver.layout, x, solver.geometry.manifold)
+
+        ratios = new.merit(stack).penalty.weights / old.merit(stack).penalty.weights
+        most = _CHANGE_TO_BUILD if solver.setup and solver.setup.products else _CHANGE_TO_FORGET
+        keeps = jnp.mean(jnp.abs(jnp.log(ratios))) < np.log(most)
+        keeps &= ~decided.nudges & ~decided.goes_back & (plan.setbacks == old.plan.setbacks)
+        keeps &= plan.is_restoring == old.plan.is_restoring
+        if solver.setup:  # a stale metric may be why the search failed
+            keeps &= ~steering.has_stalled(state)
+        fall = where(plan.is_restoring, 0, new.scales.energy * solver.size)
+        return warm.restart(solver, state, Evaluation(x, gradient, extra), value, fall, keeps)
 
     def seen(self, state: State) -> State:
         value, best = self.problem.solver.scalar(parts_of(state).fun), state.descent.scalars.best
-        return super().seen(state).with_scalars(best=best._replace(value=value))
+        shown = super().seen(state)
+        return steering.replace_best(shown, shown.descent.best, best._replace(value=value))
 
     def iterate(self, state: State) -> Iterate:
         best = self.seen(state).descent.scalars.best
@@ -231,7 +254,7 @@ class Constrained(Runner):
     def result(self, ended: Run) -> Result:
         watchers, course = ended.notes
         merit = super().result(ended._replace(notes=watchers))
-        parts, penalty = merit.aux, course.penalty(self.stack)
+        parts, penalty = merit.aux, course.merit(self.stack).penalty
         is_evaluated = merit.status != int(Status.CROSSED_BOUNDS)
         violations = penalty.violations(parts.values)
         return dataclasses.replace(
@@ -243,7 +266,7 @@ class Constrained(Runner):
             multipliers=self.stack.laid_out(penalty.estimates(parts.values)),
             violation=where(is_evaluated, jnp.max(violations), np.inf),
             _worst_row=jnp.argmax(violations).astype(jnp.int32),
-            _penalty=(penalty.multipliers, penalty.weights, penalty.coupling),
+            _penalty=(penalty.multipliers, penalty.weights),
         )
 
     def resumable(self, ended: Run) -> Result:

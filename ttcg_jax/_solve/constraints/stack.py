@@ -18,11 +18,8 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import flattened
 from ttcg_jax._solve.arguments.objective import Given
 from ttcg_jax._solve.compiling.capture import capture
-from ttcg_jax._solve.constraints.forms import Constraint, as_constraint, named_constraints
+from ttcg_jax._solve.constraints.forms import as_constraint, named_constraints
 from ttcg_jax._solve.constraints.penalty import Penalty
-
-# Fewer equalities need no coupling. For more, or a larger Jacobian, it would cost too much.
-_FEWEST_COUPLED, _MOST_COUPLED, _MOST_ENTRIES = 16, 1500, 10**7
 
 
 @jax.tree_util.register_dataclass
@@ -33,19 +30,14 @@ class Stack:
     term: Any  # an objective: (x, penalty) -> (the penalty's value, the rows' values)
     lower: list[Any]  # for each constraint
     upper: list[Any]
+    guess: list[Any] | None = None  # at their multipliers
     tree: Any = static(None)  # of the user's constraints
     shapes: tuple[tuple[int, ...], ...] = static(())
     eps: float = static(0.0)  # the rounding unit of x or of a constraint, whichever is coarser
-    are_coupled: tuple[bool, ...] = static(())  # for each constraint; see `coupling.py`
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
-
-    @property
-    def coupled_rows(self) -> np.ndarray:
-        flags = np.repeat(self.are_coupled, list(map(math.prod, self.shapes)))
-        return np.flatnonzero(flags).astype(np.int32)
 
     def given(self, own: Any) -> "Stack":
         """For one member of a batch."""
@@ -54,19 +46,14 @@ class Stack:
     def limits(self, dtype: Any) -> tuple[Array, Array]:
         return self.joined(self.lower, dtype), self.joined(self.upper, dtype)
 
-    def penalty(
-        self, multipliers: Array, weights: Array, coupling: Any, limits: Any = None
-    ) -> Penalty:
-        lower, upper = limits or self.limits(weights.dtype)
-        if not any(self.are_coupled):
-            return Penalty(lower, upper, multipliers, weights)
-        return Penalty(lower, upper, multipliers, weights, self.coupled_rows, coupling)
+    def penalty(self, multipliers: Array, weights: Array) -> Penalty:
+        return Penalty(*self.limits(weights.dtype), multipliers, weights, 0 * weights)
 
-    def linear(self, multipliers: Array) -> Penalty:
-        """λ·c, whose gradient is Jᵀλ."""
-        zeros, count = jnp.zeros_like(multipliers), len(self.coupled_rows)
-        none = jnp.zeros((count, count), zeros.dtype)
-        return self.penalty(multipliers, zeros, none, (zeros, zeros))
+    def first_multipliers(self, dtype: Any) -> Array:
+        if self.guess is None:
+            return jnp.zeros(self.size, dtype)
+        rows = self.joined(self.guess, dtype)
+        return jnp.where(jnp.isfinite(rows), rows, 0)
 
     def joined(self, entries: list[Any], dtype: Any) -> Array:
         """The rows, from an entry for each constraint that broadcasts to it."""
@@ -81,10 +68,14 @@ class Stack:
         return jax.tree.unflatten(self.tree, self.split(rows))
 
 
-def capture_constraints(constraints: Any, objective: Given, x: Any) -> Stack | None:
+def capture_constraints(
+    constraints: Any, objective: Given, x: Any, multipliers: Any = None
+) -> Stack | None:
     """The constraints as they are at this call, or None if they have no rows."""
     given, tree = named_constraints(constraints)
     if not given:
+        if jax.tree.leaves(multipliers):
+            raise ValueError("multipliers needs constraints. Give those too, or leave it out.")
         return None
     named, layout = {name: as_constraint(name, c) for name, c in given.items()}, Layout.of(x)
 
@@ -110,32 +101,28 @@ def capture_constraints(constraints: Any, objective: Given, x: Any) -> Stack | N
         return None
     eps = max(layout.eps, *(float(jnp.finfo(output.dtype).eps) for output in seen))
     lower, upper = map(list, zip(*limits, strict=True))
-    stack = Stack(
-        None, lower, upper, tree, shapes, eps, _are_coupled(named, limits, shapes, layout)
-    )
-    count = len(stack.coupled_rows)
+    guess = None if multipliers is None else _checked_guess(multipliers, tree, list(named), shapes)
     rows = manual_axes.example((size,), layout.dtype, x)
-    coupling = manual_axes.example((count, count), layout.dtype, x)
 
     def join(given: Given, penalty: Penalty, *own: Any) -> Given:
         given = objective.join(given, *own)
         return given._replace(args=(penalty, *given.args))
 
-    own = stack.penalty(rows, rows, coupling, (rows, rows)), *objective.own
+    own = Penalty(rows, rows, rows, rows, rows), *objective.own
     traced = capture(objective._replace(fun=term, has_aux=True, jac=False, own=own, join=join), x)
-    return dataclasses.replace(stack, term=traced)
+    return Stack(traced, lower, upper, guess, tree, shapes, eps)
 
 
-def _are_coupled(named: Any, limits: Any, shapes: Any, layout: Layout) -> tuple[bool, ...]:
-    def is_equality(given: Constraint, limits: tuple[Any, Any]) -> bool:
-        if any(map(_checks.is_traced, limits)):
-            return given.lower is given.upper
-        return bool(np.all(np.equal(*jax.device_get(limits))))
-
-    flags = tuple(map(is_equality, named.values(), limits))
-    count = sum(map(math.prod, itertools.compress(shapes, flags)))
-    pays = _FEWEST_COUPLED <= count <= _MOST_COUPLED and count * layout.size <= _MOST_ENTRIES
-    return flags if pays and not layout.is_spread else (False,) * len(flags)
+def _checked_guess(multipliers: Any, tree: Any, names: list[str], shapes: Any) -> list[Any]:
+    cure = "Lay them out as constraints is, as Result.multipliers does."
+    try:
+        entries = tree.flatten_up_to(multipliers)
+    except (TypeError, ValueError):
+        raise ValueError(f"multipliers must have an entry for each of {names}. {cure}") from None
+    whats = (f"The entry of multipliers for {name}" for name in names)
+    return [
+        _checked_rows(what, e, 0.0, s) for what, e, s in zip(whats, entries, shapes, strict=True)
+    ]
 
 
 def _checked_output(name: str, output: Any) -> Array:
@@ -158,8 +145,8 @@ def _checked_output(name: str, output: Any) -> Array:
 def _checked_limits(name: str, constraint: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
     if constraint.lower is None and constraint.upper is None:
         raise ValueError(f"{name} has no limit. Give lower, upper, or both alike for an equality.")
-    lower = _checked_limit(f"The lower limit of {name}", constraint.lower, -np.inf, shape)
-    upper = _checked_limit(f"The upper limit of {name}", constraint.upper, np.inf, shape)
+    lower = _checked_rows(f"The lower limit of {name}", constraint.lower, -np.inf, shape)
+    upper = _checked_rows(f"The upper limit of {name}", constraint.upper, np.inf, shape)
     are_traced = any(map(_checks.is_traced, (lower, upper)))
     if not are_traced and np.any(are_crossed(*jax.device_get((lower, upper)))):
         raise ValueError(
@@ -169,7 +156,7 @@ def _checked_limits(name: str, constraint: Any, shape: tuple[int, ...]) -> tuple
     return lower, upper
 
 
-def _checked_limit(what: str, limit: Any, missing: float, shape: tuple[int, ...]) -> Any:
+def _checked_rows(what: str, limit: Any, missing: float, shape: tuple[int, ...]) -> Any:
     if any(map(_checks.is_traced, jax.tree.leaves(limit))):
         limit = jnp.asarray(limit)
     elif not isinstance(limit, jax.Array):

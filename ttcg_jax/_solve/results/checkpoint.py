@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 FORMAT_VERSION = 5
 # The beginnings of the names that a result may lack, which start as in a new state. Today's are
-# those of options that a continued solve may add: bounds, `x_scale`, no tolerance, or equalities.
+# those of options that a continued solve may add: bounds, `x_scale`, or no tolerance.
 _MAY_LACK: dict[int, tuple[str, ...]] = {
     FORMAT_VERSION: (
         "shy",
@@ -30,7 +30,6 @@ _MAY_LACK: dict[int, tuple[str, ...]] = {
         "opening_outset_",
         "opening_forecast_",
         "trust_",
-        "constraints_coupling_",
     )
 }
 _MAY_LACK[4] = _MAY_LACK[5]

@@ -15,10 +15,9 @@ from ttcg_jax._core.method.search import Bracket, Point
 from ttcg_jax._core.metrics import dense, diagonal, evidence, given, pairs
 from ttcg_jax._core.state import Forecast, RoundStart, State
 from ttcg_jax._core.vector import Vector
-from ttcg_jax._solve.constraints.coupling import Coupling
-from ttcg_jax._solve.constraints.course import Course, Kept, Pace
+from ttcg_jax._solve.constraints.course import Course, Kept
+from ttcg_jax._solve.constraints.outer import Plan
 from ttcg_jax._solve.constraints.scales import Scales
-from ttcg_jax._solve.constraints.schedule import Schedule
 
 T = TypeVar("T")
 
@@ -57,11 +56,11 @@ _TABLE: dict[type, str] = {
     dense.Held: "units is_apart",
     # Those of a constrained solve follow "constraints_". Every format has its "multipliers".
     Kept: "course= values",
-    Course: "schedule= scales coupling pace start_norm",
-    Schedule: "multipliers strength last_steps is_lenient stuck undone patience farthest",
-    Scales: "x g units sizes energy terms largest_terms are_known",
-    Coupling: "gram is_current matrix",
-    Pace: "steps recent_gain first_slope",
+    Course: "plan= scales multipliers weights farthest last_steps anchor first_nit nudged_value "
+    "first_slope start_norm",
+    Plan: "strength has_begun is_restoring is_lenient has_been_feasible has_diverged stuck "
+    "setbacks nudges",
+    Scales: "x units energy norms sizes terms first_length",
 }
 _WORDS = {
     record: {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in fields.split()}

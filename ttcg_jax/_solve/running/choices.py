@@ -33,6 +33,16 @@ _MOST_ENTRIES_AT_ONCE = 2e6
 _LEAST_COLUMNS = 4
 # A full metric is measured again after so many iterations, and the second for each unknown.
 _LEAST_PERIOD, _PERIOD_AN_UNKNOWN = 30, 2
+# With constraints, the metric is a dense factor up to this many unknowns, whatever the rows.
+_ALWAYS_DENSE = 100
+# Beyond that, it needs a row for every so many unknowns.
+_UNKNOWNS_A_ROW = 8
+# Beyond this many, its matrix costs more than it saves.
+_MOST_DENSE = 2000
+# A metric that was built serves for so many iterations at least.
+_LEAST_SERVICE = 4
+# It serves for one more for every so many of its products.
+_PRODUCTS_AN_ITERATION = 3
 
 
 def pairs_for(size: Any) -> int:
@@ -50,6 +60,18 @@ def default_memory(size: Any, cost: Cost) -> int | str:
     spare = max(cost.operations / size - _COST_OF_PAIRS, 0)
     earned = int(spare / _COST_IN_A_PAIR) * (size <= _MOST_EARNING)
     return min(granted + earned, size, _MOST_PAIRS, _MOST_ENTRIES // size)
+
+
+def dense_metric_pays(size: Any, rows: int) -> bool:
+    """With constraints. A few rows add only a few stiff directions, which pairs soon learn."""
+    if not isinstance(size, int):
+        return False
+    return size <= _ALWAYS_DENSE or size <= min(_UNKNOWNS_A_ROW * rows, _MOST_DENSE)
+
+
+def period_of(products: int) -> int:
+    """With constraints: the iterations that a metric serves, if it takes so many products."""
+    return _LEAST_SERVICE + products // _PRODUCTS_AN_ITERATION
 
 
 def measuring_for(size: Any, cost: Cost, *, is_full: bool, is_exact: bool) -> Measuring:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttcg_jax._core import review
+from ttcg_jax._core.curvature.factor import dense_factor
 from ttcg_jax._core.curvature.operator import Oracle
 from ttcg_jax._core.geometry import Box, Geometry, Product
 from ttcg_jax._core.layout import Layout
@@ -51,6 +52,8 @@ def prepare(objective: Objective, x0: Any, options: Options, size: Any = None) -
     evaluate = trace(lambda x: objective.evaluate(layout, x, manifold), x)
     cost, (_, _, shapes) = cost_of(evaluate.recording.jaxpr), evaluate.recording.shapes
     solver = make_solver(options, layout, shapes.value.dtype, size, cost)
+    if options.constraints is not None:
+        solver = _for_constraints(solver)
     oracle = Oracle(evaluate)
     if not solver.has_tolerance or (solver.setup and solver.setup.products):
         oracle = oracle_in_a_solve(objective, layout, x, manifold)._replace(evaluate=evaluate)
@@ -91,6 +94,8 @@ def make_solver(
         is_padded = size is not None and layout.size > choices.ALWAYS_FULL
         if cost is None or layout.is_spread or is_padded:
             memory = choices.pairs_for(layout.size)
+        elif _is_dense(options, layout):
+            memory = "full"
         else:
             memory = choices.default_memory(layout.size, cost)
     if memory == "full":
@@ -118,6 +123,24 @@ def make_solver(
     )
 
 
+def _is_dense(options: Options, layout: Layout) -> bool:
+    if options.constraints is None or options.manifolds is not None:
+        return False
+    return choices.dense_metric_pays(layout.size, options.constraints.size)
+
+
+def _for_constraints(solver: Solver) -> Solver:
+    """A penalty makes f stiff, and changes with the active set. So a metric is built, and often."""
+    setup = solver.setup
+    if solver.traits.is_self_scaled and solver.geometry.manifold is None:
+        setup = Setup(dense_factor, solver.layout.size)
+    if setup is None or not setup.products:
+        return solver
+    return dataclasses.replace(
+        solver, setup=setup._replace(period=choices.period_of(setup.products))
+    )
+
+
 def with_measuring(solver: Solver, cost: Cost) -> Solver:
     """For a solve with no tolerance. One that has a gradient test needs no verdict."""
     is_full = solver.traits.is_self_scaled
@@ -127,6 +150,8 @@ def with_measuring(solver: Solver, cost: Cost) -> Solver:
     assert solver.product_kind is not None
     is_exact = solver.product_kind.is_exact
     measuring = choices.measuring_for(size, cost, is_full=is_full, is_exact=is_exact)
+    if solver.setup is not None:  # its metrics are built instead
+        measuring = measuring._replace(at_start=False, period=None)
     # A few products are no loss, and a small solve then takes the same steps under any cap.
     if measuring.at_start and solver.layout.size > choices.ALWAYS_FULL:
         measuring = measuring._replace(

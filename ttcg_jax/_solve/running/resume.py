@@ -1,6 +1,7 @@
 """Going on from an earlier result."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -63,12 +64,15 @@ def with_its_memory(options: Options, earlier: Any) -> Options:
     return options.with_memory(earlier._state.memory) if is_chosen else options
 
 
-def resume(problem: Problem, earlier: Any) -> Problem:
+def resume(
+    problem: Problem, earlier: Any, is_the_same: Callable[[State], Any] | None = None
+) -> tuple[Problem, Array]:
     """Go on from the result `earlier`, for which `problem` was prepared at `earlier.x`.
 
     The objective, its arguments or the bounds may have changed since, so x is evaluated again.
     If it gives what it gave before, the saved state goes on. If not, a new solve has begun, which
-    keeps the metric if the change is moderate.
+    keeps the metric if the change is moderate. `is_the_same` is a further test of that evaluation.
+    Also returns whether the saved state goes on.
     """
     solver, x = problem.solver, problem.state.descent.x
     value, gradient, extra = problem.oracle.evaluate(x)
@@ -83,6 +87,8 @@ def resume(problem: Problem, earlier: Any) -> Problem:
     fits = (now.ending == GOES_ON) & warm.is_moderate(before[0], value)
     begun = warm.warm_start(solver, saved, fresh, goes_on & fits)
     goes_on &= _is_unchanged(solver, fresh, *before)
+    if is_the_same is not None:
+        goes_on &= is_the_same(fresh)
     if solver.box is not None:
         is_inside = ~solver.box.project(saved.descent.x).map(jnp.not_equal, saved.descent.x).max()
         goes_on &= is_inside | (now.ending != GOES_ON)
@@ -109,7 +115,7 @@ def resume(problem: Problem, earlier: Any) -> Problem:
     products = 0 if earlier.nhev is None else earlier.nhev
     spent = earlier.nit - now.nit, earlier.nfev + again - now.nfev, products - nhev
     solver = dataclasses.replace(solver, limits=limits)
-    return problem._replace(solver=solver, state=state, spent=spent)
+    return problem._replace(solver=solver, state=state, spent=spent), goes_on
 
 
 def has_failed(status: Array) -> Array:

@@ -15,8 +15,9 @@ from ttcg_jax._grid import blocks, transfer
 from ttcg_jax._grid.chain import Chain
 from ttcg_jax._grid.stencil import Lattice
 
-# The coarsest grid is factored as a dense matrix if it has up to so many unknowns.
-_MOST_DENSE = 300
+# The coarsest grid is factored as a dense matrix, of about a vector's size. Its order may always
+# reach the first of these, and never exceeds the second.
+_LEAST_DENSE, _MOST_DENSE = 100, 300
 # The weight of an ℓ1-Jacobi step. Below 2 the cycle is positive definite, whatever the stencil.
 _DAMPING = 1.6
 # The diagonal of a smoother's blocks is raised by so many roundings, so that they stay definite.
@@ -39,9 +40,10 @@ class Inverse(NamedTuple):
 
 
 def _plan(lattice: Lattice, channels: int) -> tuple[list[transfer.Level], Chain]:
-    levels = transfer.levels(lattice, _MOST_DENSE // channels)
+    most = min(max(math.isqrt(channels * math.prod(lattice.lengths)), _LEAST_DENSE), _MOST_DENSE)
+    levels = transfer.levels(lattice, most // channels)
     coarsest = levels[-1].lattice
-    # A chain of short blocks takes less time than the dense matrix.
+    # On one axis a chain of short blocks takes less time than the dense matrix.
     is_dense = len(lattice.lengths) > 1 and channels * math.prod(coarsest.lengths) <= _MOST_DENSE
     return levels, Chain(coarsest, channels, is_dense)
 

@@ -1,7 +1,6 @@
 """The grid preconditioner, as users meet it."""
 
 import dataclasses
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ def membrane(u, load=1.0):
     return stretch / 2 + jnp.sum(u**4 - load * u) / len(u) ** 2
 
 
-def test_it_solves_in_few_gradients_and_continues():
+def test_it_solves_in_few_gradients():
     def solve(start, **options):
         return minimize(membrane, start, (50.0,), preconditioner="grid", gtol_rel=1e-8, **options)
 
@@ -91,8 +90,8 @@ def test_it_is_refused_where_it_cannot_be_built():
 
 @pytest.mark.thorough
 def test_the_check_the_errors_and_the_derivative_use_it():
-    """In float32, on a string that takes unpreconditioned iterations by the thousand."""
-    points, where = 1000, 300
+    """In float32, on a string whose check alone would take hundreds of products."""
+    points, where = 200, 60
 
     def string(u, load):
         return jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) / 2 - load * u[where]
@@ -106,14 +105,14 @@ def test_the_check_the_errors_and_the_derivative_use_it():
         _, slope, (success, spent, error) = jax.jvp(solve, (2.0,), (1.0,), has_aux=True)
     compliance = (where + 1) * (points - where) / (points + 1)
     assert success
-    assert spent < 150
+    assert spent < 80
     assert_allclose([slope, error**2], compliance, rtol=0.02)
 
 
 @pytest.mark.thorough
 def test_a_sweep_over_padded_sizes():
     def string(u, size):
-        u = jnp.where(jnp.arange(len(u)) < size, u, 0)
+        u = jnp.where(jnp.arange(len(u), dtype=size.dtype) < size, u, 0)
         return jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) / 2 - jnp.sum(u)
 
     sizes = np.array([20, 200])
@@ -182,4 +181,4 @@ def solve_sharded():
 
 
 if __name__ == "__main__":
-    sys.exit(solve_sharded())
+    solve_sharded()

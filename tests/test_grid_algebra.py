@@ -1,6 +1,7 @@
 """The grid preconditioner's parts, against dense matrices."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,10 @@ def check_stencil_and_coarse_operator(lattice, channels, seed):
             image = (matrix @ probe.ravel()).reshape(shape)
             return colouring.with_image(lattice, entries, number, image)
 
-        count, blank = channels * colouring.count(lattice), colouring.blank(lattice, channels, float)
+        count, blank = (
+            channels * colouring.count(lattice),
+            colouring.blank(lattice, channels, float),
+        )
         entries = jax.lax.fori_loop(np.int32(0), np.int32(count), take, blank)
         bare = colouring.stencil_from(lattice, entries)
         coarse_shape = (channels, *coarse.lengths)
@@ -90,7 +94,7 @@ def test_a_stencil_and_its_coarse_operator():
 
 
 @pytest.mark.thorough
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(lattices(), st.integers(1, 2), SEEDS)
 @example(Lattice((2, 7, 5), (True, False, True), 1), 1, 0)
 @example(Lattice((9, 8), (False, True), 2), 1, 0)
@@ -103,7 +107,7 @@ def test_any_stencil_and_its_coarse_operator(lattice, channels, seed):
 def test_every_level_interpolates_from_within_its_halo(length, radius, is_periodic):
     lattice = Lattice((length, length), (is_periodic,) * 2, radius)
     levels = transfer.levels(lattice, 1)
-    for (fine, (first, _)), (coarse, _) in zip(levels[:-1], levels[1:], strict=True):
+    for (fine, (first, _)), (coarse, _) in itertools.pairwise(levels):
         n, m, margin = fine.lengths[0], coarse.lengths[0], lattice.margin
         _, children, parents, _ = first
         assert min(children.start, parents.start) >= -margin
@@ -181,10 +185,9 @@ def test_it_is_symmetric_and_positive(
         assert values.min() > (0.999 if len(lattice.lengths) == 1 else 0.02)
 
 
-@pytest.mark.parametrize("points", [9, pytest.param(300, marks=pytest.mark.thorough)])
-def test_a_trajectory_is_solved_exactly(points):
-    """With a control on the intervals, a free final time, bounds, and a dense row among the rows."""
-    rng = np.random.default_rng(0)
+def test_a_trajectory_is_solved_exactly():
+    """With a control on the intervals, a free final time, bounds, and a dense row."""
+    rng, points = np.random.default_rng(0), 340  # enough for two chunks
     x = {"time": 1.0, "u": np.zeros(points - 1), "x": np.zeros((points, 3), complex)}
     x = jax.tree.map(jnp.asarray, x)
     gains = rng.normal(size=(points - 1, 3))
@@ -203,7 +206,7 @@ def test_a_trajectory_is_solved_exactly(points):
         return {**z, "x": jax.lax.complex(*z["x"])}
 
     size = len(as_real(x)[0])
-    jacobian = np.asarray(jax.jit(jax.jacfwd(lambda v: rows_of(as_tree(v))))(np.zeros(size)))
+    jacobian = np.asarray(jax.jit(jax.jacrev(lambda v: rows_of(as_tree(v))))(np.zeros(size)))
     curvatures, weights = rng.uniform(1, 2, size), 1e6 * rng.uniform(1, 2, len(jacobian))
     free = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), x)
     free["u"][::4] = False

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core import steering, verdict
-from ttcg_jax._core.control import any_member, first_of, select, where
+from ttcg_jax._core.control import any_member, first_of, select, select_members, where
 from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.curvature.escape import escape
 from ttcg_jax._core.curvature.krylov import Krylov
@@ -139,6 +139,8 @@ def set_up_again(solver: Solver, oracle: Oracle, stored: State) -> State:
     """A preconditioner's state is not stored. A descent or a measurement begins anew."""
     if solver.setup is None or solver.precondition is None:
         return stored
+    if solver.setup.products and solver.measuring is None:  # the review builds before any use
+        return steering.build_again(stored, True)
     operator = Operator.at(oracle, base_point_of(solver, stored))
     descent, context, _ = _built(solver, operator, stored.descent, stored.context, np.True_)
     measurement = stored.measurement and stored.measurement.cleared()
@@ -224,7 +226,7 @@ def _built(
         new = build(operator)
         if isinstance(old, Dense):
             new = Dense.new(solver, *new).apart_from(operator.base.free)
-        return select(builds, new, old)
+        return select_members(builds, new, old)
 
     new = lax.cond(any_member(builds), built, lambda: old)
     nfev, nhev = solver.counted(now.nfev, context.nhev, where(builds, jnp.int32(products), 0))
@@ -236,9 +238,6 @@ def _built(
         descent = descent._replace(metric=new)
         context = context._replace(most_growth=where(builds, 1.0, context.most_growth))
     else:
-        # Unlike full memory, a preconditioner cannot do without its first build.
-        is_missing = is_due & ~has_room & (now.ending == UNBEGUN)
-        status = where(is_missing, int(Status.MAX_EVALS), status)
         context = context._replace(preconditioner=new)
     return descent.with_scalars(status=status), context, builds
 

@@ -148,7 +148,7 @@ class Chain:
         width = self._chunks[1]
         blank = jnp.zeros_like(own[..., :width])
 
-        def step(carry: Any, start: Array) -> tuple[Any, Any]:
+        def step(carry: Any, start: Any) -> tuple[Any, Any]:
             own, onward, spill = carry
             (kept, gone), (inward, outward) = (
                 _split(own, start, width),

@@ -46,11 +46,10 @@ def probe(lattice: Lattice, channels: int, number: Array) -> Array:
     is_set = lax.broadcasted_iota(np.int32, shape, 0) == number % channels
     colour = number // channels
     for axis in reversed(lattice.axes):
-        is_first = axis == lattice.axes[0]
-        colour, own = (0, colour) if is_first else divmod(colour, _counts(lattice)[axis])
-        is_set &= lax.broadcast_in_dim(
-            _colours(lattice, axis, range(1))[0] == own, shape, [len(shape) + axis]
-        )
+        own = colour % _counts(lattice)[axis] if axis > lattice.axes[0] else colour
+        is_own = _colours(lattice, axis, range(1))[0] == own
+        is_set &= lax.broadcast_in_dim(is_own, shape, [len(shape) + axis])
+        colour //= _counts(lattice)[axis]
     return is_set
 
 

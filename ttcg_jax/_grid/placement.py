@@ -91,7 +91,7 @@ class Placement:
             for number, array in patch.arrays(field).items():
                 sharding = jax.typeof(leaves[number]).sharding
                 leaves[number] = jax.reshard(array, sharding) if any(sharding.spec) else array
-        return treedef.unflatten(leaves)
+        return jax.tree.unflatten(treedef, leaves)
 
 
 def _whole(array: Array) -> Array:

@@ -19,7 +19,8 @@ def setup_of(grid: Grid, layout: Layout) -> Setup:
 
 def _built(grid: Grid, layout: Layout, operator: Operator) -> GridState:
     oracle, base, rows = operator.oracle, operator.base, None
-    multiply, unit = operator.multiply, 1
+    multiply: Any = operator.multiply
+    unit: Any = 1  # the factor that `multiply` still lacks
     if oracle.parts is not None:
         (multiply, parts), unit = oracle.parts(base.x), base.unit
         rows = Rows(

@@ -57,7 +57,7 @@ class Lattice:
                 length, place = self.lengths[axis], array.ndim + axis
                 turns = -(-margin // length)
                 copies = (*array.shape[:place], 2 * turns + 1, *array.shape[place:])
-                array = lax.broadcast_in_dim(array, copies, np.delete(range(len(copies)), place))
+                array = jnp.broadcast_to(jnp.expand_dims(array, place), copies)
                 array, start = lax.collapse(array, place, place + 2), turns * length - margin
                 array = lax.slice_in_dim(array, start, start + length + 2 * margin, axis=place)
             else:
@@ -73,7 +73,7 @@ class Lattice:
             [*first, *[0] * len(kept), *corner],
             [*[1] * len(first), *kept, *self.lengths],
         )
-        return lax.squeeze(lax.slice(haloed, starts, np.add(starts, sizes)), range(len(first)))
+        return lax.squeeze(lax.slice(haloed, starts, np.add(starts, sizes).tolist()), range(len(first)))
 
     def centre(self, stencil: Array) -> Array:
         """Each point's own block. The offsets before it may have been dropped."""

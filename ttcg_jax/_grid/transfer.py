@@ -95,7 +95,7 @@ def _coarsened_axis(lattice: Lattice, axis: int, fine: np.ndarray) -> tuple[np.n
 
     def window(weights: np.ndarray) -> Window:
         first, *_, last = np.flatnonzero(weights.reshape(len(weights), -1).any(1))
-        return Window(reach[first], weights[first : last + 1])
+        return Window(int(reach[first]), weights[first : last + 1])
 
     origin, points = n * is_periodic, np.arange(m)
     coarse_points, reach = points + m * is_periodic, np.arange(-5, 6)  # wider than any window
@@ -113,7 +113,7 @@ def _coarsened_axis(lattice: Lattice, axis: int, fine: np.ndarray) -> tuple[np.n
 
 def _slices(lattice: Lattice, haloed: Array, axis: int, window: Window, stride: int) -> list[Array]:
     count, points = window.weights.shape[:2]
-    starts = lattice.margin + window.start + np.arange(count)
+    starts = range(lattice.margin + window.start, lattice.margin + window.start + count)
     haloed, extent = lax.optimization_barrier(haloed), stride * (points - 1) + 1
     return [lax.slice_in_dim(haloed, k, k + extent, stride, haloed.ndim + axis) for k in starts]
 
@@ -172,7 +172,7 @@ def coarsened(level: Level, coarse: Lattice, stencil: Array) -> Array:
         half = _weighted(terms, weights.reshape(-1, *weights.shape[2:]), axis + count, axis)
     half = coarse.with_halo(half.reshape(-1, *half.shape[count:]))
     first = len(half) - len(coarse.offsets)
-    mirrors = first + 2 * coarse.zero - np.arange(len(coarse.offsets))
+    mirrors = [first + 2 * coarse.zero - number for number in range(len(coarse.offsets))]
     # If the first axis was too short to coarsen, it has no backward steps.
     mirrored = [
         coarse.at(half, offset, k) if k >= 0 else jnp.zeros_like(coarse.centre(half))

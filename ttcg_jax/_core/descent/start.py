@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import select, where
+from ttcg_jax._core.control import first_of, select, where
 from ttcg_jax._core.descent import trust
 from ttcg_jax._core.descent.reading import geometry_of
 from ttcg_jax._core.descent.state import (
@@ -130,7 +130,13 @@ def set_out(
     status, zero, no = now.status, solver.scalar(0), jnp.asarray(False)
     if solver.precondition is not None:
         is_bad = ~(fall > FEW_ROUNDINGS * solver.eps * found["terms"]) & (now.best.norm > 0)
-        status = where(is_bad & jnp.logical_not(is_known), int(Status.BAD_PRECONDITIONER), status)
+        fault: Any = int(Status.BAD_PRECONDITIONER)
+        if solver.setup is not None and solver.setup.products:
+            # It is blank if the solve had ended, or had no room under its cap, before a build.
+            has_room = solver.products_left(now.nfev, context.nhev) >= solver.setup.products
+            cases = (status != RUNNING, status), (~has_room, Status.MAX_EVALS)
+            fault = first_of(*cases, otherwise=fault)
+        status = where(is_bad & jnp.logical_not(is_known), fault, status)
     scalars = now._replace(
         origin=Origin(value, no, zero, zero, no),
         heading=first_heading(solver)._replace(length_squared=fall, secant_step=scale),

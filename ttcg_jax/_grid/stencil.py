@@ -73,7 +73,9 @@ class Lattice:
             [*first, *[0] * len(kept), *corner],
             [*[1] * len(first), *kept, *self.lengths],
         )
-        return lax.squeeze(lax.slice(haloed, starts, np.add(starts, sizes).tolist()), range(len(first)))
+        return lax.squeeze(
+            lax.slice(haloed, starts, np.add(starts, sizes).tolist()), range(len(first))
+        )
 
     def centre(self, stencil: Array) -> Array:
         """Each point's own block. The offsets before it may have been dropped."""

@@ -53,7 +53,9 @@ def solve_of(task: Task) -> "Constrained":
     if earlier is not None:
         course, values = checkpoint.load_constraints(earlier._state, Kept(fresh, zeros + np.nan))
         course = select(resume.has_failed(earlier.status), fresh, course)
-    problem = prepare(course.merit(stack).of(objective, options, x0), x0, options)
+    merit = course.merit(stack)
+    parts = functools.partial(merit.hessian_by_parts, objective, options, layout)
+    problem = prepare(merit.of(objective, options, x0), x0, options, parts=parts)
     tests = problem.solver.limits
     problem = problem._replace(solver=inner.untested(problem.solver))
 

@@ -45,8 +45,13 @@ class Problem(NamedTuple):
     spent: tuple[Any, Any, Any] = (0, 0, 0)  # the nit, nfev and nhev that the state does not count
 
 
-def prepare(objective: Objective, x0: Any, options: Options, size: Any = None) -> Problem:
-    """The solver and its first state. Call it under `jit`. `size` leaves out any padding."""
+def prepare(
+    objective: Objective, x0: Any, options: Options, size: Any = None, parts: Any = None
+) -> Problem:
+    """The solver and its first state. Call it under `jit`.
+
+    `size` leaves out any padding, and `parts` are those of the `Oracle`.
+    """
     layout = Layout.of(x0)
     x, manifold = layout.pack(x0), as_product(options.manifolds, layout)
     evaluate = trace(lambda x: objective.evaluate(layout, x, manifold), x)
@@ -58,6 +63,7 @@ def prepare(objective: Objective, x0: Any, options: Options, size: Any = None) -
     if not solver.has_tolerance or (solver.setup and solver.setup.products):
         oracle = oracle_in_a_solve(objective, layout, x, manifold)._replace(evaluate=evaluate)
         is_exact = oracle.hessian is not None
+        oracle = oracle._replace(parts=parts if is_exact and manifold is None else None)
         is_call = not (is_exact and evaluate.features.isdisjoint({*CALLBACKS, "debug_print"}))
         solver = dataclasses.replace(solver, product_kind=ProductKind(is_exact, is_call))
     if not solver.has_tolerance:

@@ -41,7 +41,9 @@ class Dense(NamedTuple):
 
     def apart_from(self, free: Vector | None) -> "Dense":
         """For a factor in which the variables that are not free already have their own axes."""
-        return self._replace(held=self.held and free and Held(self.held.units, ~flat(free)))
+        if self.held is None or free is None:
+            return self
+        return self._replace(held=Held(self.held.units, ~flat(free)))
 
     def apply(self, v: Vector) -> Vector:
         return shaped(times(self.factor, times(flat(v), self.factor)), v)

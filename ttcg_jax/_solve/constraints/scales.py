@@ -4,6 +4,7 @@ The rows and columns of the Jacobian are equilibrated, as Ruiz does, from random
 slope and curvature of f count as a further row. Each pass calls f once, and the rows 17 times.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -113,7 +114,7 @@ def measured(
         stretch = jnp.fmax(_typical(abs(x) / units), least)
         stretch = where(stretch > 0, stretch, where(passes == 0, blind, 1))
         stretch = stretch if solver.x_scale is None else solver.scalar(1)
-        is_off |= jnp.abs(jnp.log(stretch)) > np.log(_OFF)
+        is_off |= jnp.abs(jnp.log(stretch)) > math.log(_OFF)
         terms = jnp.maximum(probed.terms, jnp.abs(values))
         goes_on = is_off & (passes + 1 < jnp.minimum(most_calls, _MOST_PASSES))
         units = select(goes_on, units * stretch, now.units)
@@ -186,8 +187,8 @@ def _corrected(
     if solver.x_scale is not None or solver.geometry.manifold is not None:
         return units, False
     errors = (influence / _typical(influence)).map(lambda a: jnp.where(a > 0, jnp.log(a), 0))
-    is_far_off = abs(errors).max() > np.log(_FAR_OFF) / solver.scalar(jnp.minimum(passes + 1, 2))
-    corrections = errors.only(abs(errors).map(jnp.greater, np.log(_OFF)))
+    is_far_off = abs(errors).max() > math.log(_FAR_OFF) / solver.scalar(jnp.minimum(passes + 1, 2))
+    corrections = errors.only(abs(errors).map(jnp.greater, math.log(_OFF)))
     return select(is_far_off, units / corrections.map(jnp.exp), units), is_far_off
 
 

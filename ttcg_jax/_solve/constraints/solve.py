@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -51,7 +52,7 @@ def solve_of(task: Task) -> "Constrained":
     x, zeros = layout.pack(x0), jnp.zeros(stack.size, layout.dtype)
     fresh = course = Course.first(x, stack.first_multipliers(x.dtype), Plan.first(x.dtype))
     if earlier is not None:
-        course, values = checkpoint.load_constraints(earlier._state, Kept(fresh, zeros + np.nan))
+        course, values = checkpoint.load_constraints(earlier, Kept(fresh, zeros + np.nan))
         course = select(resume.has_failed(earlier.status), fresh, course)
     merit = course.merit(stack)
     parts = functools.partial(merit.hessian_by_parts, objective, options, layout)
@@ -229,7 +230,7 @@ class Constrained(Runner):
 
         ratios = new.merit(stack).penalty.weights / old.merit(stack).penalty.weights
         most = _CHANGE_TO_BUILD if solver.setup and solver.setup.products else _CHANGE_TO_FORGET
-        keeps = jnp.mean(jnp.abs(jnp.log(ratios))) < np.log(most)
+        keeps = jnp.mean(jnp.abs(jnp.log(ratios))) < math.log(most)
         keeps &= ~decided.nudges & ~decided.goes_back & (plan.setbacks == old.plan.setbacks)
         keeps &= plan.is_restoring == old.plan.is_restoring
         if solver.setup:  # a stale metric may be why the search failed

@@ -1,4 +1,4 @@
-"""Bounds, in every form that L-BFGS-B takes."""
+"""Options with an entry for each variable: sizes, and bounds in every form that L-BFGS-B takes."""
 
 from typing import Any
 
@@ -25,6 +25,19 @@ def as_sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ) from error
     check_bounds((lower, upper), x0)
     return lower, upper
+
+
+def as_sizes(name: str, sizes: Any, x0: np.ndarray) -> np.ndarray | None:
+    if sizes is None:
+        return None
+    given = np.asarray(sizes)
+    fits = given.dtype.kind in "iuf" and given.shape in ((), (1,), x0.shape)
+    if not fits or not np.all((given > 0) & (given < np.inf)):
+        raise ValueError(
+            f"{name} must be positive and finite: one number, or {x0.size} like x0. But it is "
+            f"{sizes!r}."
+        )
+    return np.full(x0.shape, given, float)
 
 
 def _as_end(end: Any) -> float:

@@ -1,4 +1,4 @@
-"""Gradients by finite differences, with a step that suits each variable."""
+"""Gradients and Jacobians by finite differences, with a step that suits each variable."""
 
 import dataclasses
 import math
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Values = Callable[[Iterable[np.ndarray]], list[float]]
+Values = Callable[[Iterable[np.ndarray]], list[Any]]
 
 _SHRINK = 10.0
 _MOST_SHRINKS = 16
@@ -18,6 +18,8 @@ _SURPRISE = 100.0
 _LARGE_FALL = 1e-6
 # A step over which f bends by this share of itself has jumped a feature. Noise is smaller.
 _GROSS_BEND = 1e-3
+# The roundings that a difference of two sums may gather.
+_ROUNDINGS = 8
 
 
 class _Parabola(NamedTuple):
@@ -71,16 +73,47 @@ class Differences:
         for axis, parabola in zip(axes.tolist(), parabolas, strict=True):
             if spare_calls >= _MOST_CALLS_PER_AXIS and self._surprises(axis, parabola, value, eps):
                 spare_calls -= _MOST_CALLS_PER_AXIS
-                parabola = self._examine(base, axis, parabola, usual[axis], eps)
+                parabola = self._examine(base, axis, parabola, usual[axis], eps, abs(value))
             gradient[axis] = parabola.slope
         return gradient
 
-    def jacobian(self, rows: Callable[..., Any], x: np.ndarray, at_x: np.ndarray) -> np.ndarray:
-        """Of a function in float64 with several values, by the usual steps."""
-        steps = np.finfo(float).eps ** (1 / 3) * np.maximum(self.scale, np.abs(x))
+    def jacobian(
+        self, rows: Callable[..., Any], x: np.ndarray, at_x: np.ndarray, eps: float
+    ) -> np.ndarray:
+        """Likewise for a function with several values. Each step suits the row that bends most."""
+        if not np.isfinite(at_x).all():
+            return np.full((at_x.size, x.size), np.nan)
         axes, jacobian = np.flatnonzero(self.is_measurable(x)), np.zeros((at_x.size, x.size))
-        base = _BasePoint(x, at_x, lambda points: list(map(rows, points)))
-        jacobian[:, axes] = self._fitted(base, axes, steps[axes])[1]
+        if not (axes.size and at_x.size):
+            return jacobian
+        base = _BasePoint(x, at_x, lambda points: [rows(point) for point in points])
+        usual = self.usual_steps(x, eps)
+        steps, slopes, bends = self._fitted(base, axes, (usual * self._share)[axes])
+        jacobian[:, axes] = slopes
+        if not self.is_automatic:
+            return jacobian
+        # An active row is zero, so its bend and its rounding are judged by the size of its terms.
+        with np.errstate(all="ignore"):
+            terms = np.abs(at_x) + np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.abs(x)
+            terms = np.where(terms > 0, terms, 1)
+            bends, rises = bends / terms[:, None], np.abs(slopes) * steps / terms[:, None]
+        for i, (axis, row) in enumerate(zip(axes.tolist(), bends.argmax(0), strict=True)):
+            parabola = _Parabola(steps[i], slopes[row, i] / terms[row], bends[row, i])
+            if self._surprises(axis, parabola, 1, eps):
+                share = _share_of(base, row, terms[row])
+                step = self._examine(share, axis, parabola, usual[axis], eps, size=1).step
+                jacobian[:, axis] = self._fitted(base, axes[[i]], np.array([step]))[1][:, 0]
+        # A variable near zero may be as large as the others, and its step then lost in rounding.
+        longer = usual.max()
+        is_faint = (rises.max(0) < eps ** (1 / 3) / _SURPRISE) & (steps < longer / _SURPRISE)
+        if (is_faint := is_faint & (self._share[axes] == 1)).any():
+            faint = axes[is_faint]
+            _, slopes, bends = self._fitted(base, faint, np.full(faint.size, longer))
+            with np.errstate(all="ignore"):
+                noise = _ROUNDINGS * eps * terms[:, None] / steps[is_faint]
+                agrees = np.abs(slopes - jacobian[:, faint]) <= noise
+                agrees &= bends <= _SURPRISE * eps ** (2 / 3) * terms[:, None]
+            jacobian[:, faint] = np.where(agrees, slopes, jacobian[:, faint])
         return jacobian
 
     def is_measurable(self, x: np.ndarray) -> np.ndarray:
@@ -107,16 +140,16 @@ class Differences:
         return too_long or (self._share[axis] < 1 and parabola.bend < known / _SURPRISE)
 
     def _examine(
-        self, base: _BasePoint, axis: int, current: _Parabola, usual: float, eps: float
+        self, base: _BasePoint, axis: int, current: _Parabola, usual: float, eps: float, size: float
     ) -> _Parabola:
         def measure(step: float) -> _Parabola:
             return self._parabolas(base, np.array([axis]), np.array([step]))[0]
 
         longest = current if self._share[axis] == 1 else measure(usual)
-        best = _best_step(measure, longest, base.value, 100 * eps * abs(base.x[axis]))
+        best = _best_step(measure, longest, size, 100 * eps * abs(base.x[axis]))
         self._share[axis] = 1 if best is longest else best.step / usual
         self._known_bend[axis] = best.bend if math.isfinite(best.bend) else 0
-        self._known_value[axis] = abs(base.value)
+        self._known_value[axis] = size
         return best
 
     def _parabolas(self, base: _BasePoint, axes: np.ndarray, steps: np.ndarray) -> list[_Parabola]:
@@ -155,6 +188,15 @@ class Differences:
         inward = np.where(above >= below, np.minimum(h, above / 2), -np.minimum(h, below / 2))
         central = np.minimum(below, above) >= h
         return np.clip(x + np.where(central, [-h, h], [inward, 2 * inward]), lower, upper)
+
+
+def _share_of(base: _BasePoint, row: int, size: float) -> _BasePoint:
+    """One of several values, as a share of its size."""
+
+    def values(points: Iterable[np.ndarray]) -> list[float]:
+        return [float(found[row]) / float(size) for found in base.values(points)]
+
+    return _BasePoint(base.x, base.value[row] / size, values)
 
 
 def _least_step(x: np.ndarray) -> np.ndarray:

@@ -1,7 +1,4 @@
-"""The loop on the host, between the objective and the compiled solver.
-
-No other file of this folder reads the solver's state.
-"""
+"""The loop on the host, between the objective and the compiled solver."""
 
 import contextlib
 import dataclasses
@@ -22,6 +19,7 @@ from ttcg_jax._core.vector import Vector
 from ttcg_jax._scipy.objective import HostObjective
 from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.programs import Static, compile_once
+from ttcg_jax._solve.compiling.settings import allowing_nans
 from ttcg_jax._solve.running import choices
 from ttcg_jax._solve.running.cost import Cost
 from ttcg_jax._solve.running.problem import make_solver, with_measuring
@@ -96,7 +94,13 @@ def in_float64() -> Iterator[None]:
 
     It runs on the CPU, beside the objective: a TPU's float64 has only float32's range.
     """
-    with jax.enable_x64(True), jax.core.eval_context(), jax.default_device(_checks.host_device()):
+    with (
+        jax.enable_x64(True),
+        jax.core.eval_context(),
+        jax.default_device(_checks.host_device()),
+        jax.disable_jit(False),
+        allowing_nans(),
+    ):
         yield
 
 

@@ -13,7 +13,7 @@ from ttcg_jax import _checks, line_searches, methods
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.status import ROUNDED_PRODUCTS, Status
 from ttcg_jax._scipy import constrained, hessian, loop
-from ttcg_jax._scipy.bounds import as_sides
+from ttcg_jax._scipy.bounds import as_sides, as_sizes
 from ttcg_jax._scipy.differences import Differences
 from ttcg_jax._scipy.loop import in_float64
 from ttcg_jax._scipy.objective import HostObjective
@@ -21,6 +21,7 @@ from ttcg_jax._scipy.workers import as_map
 from ttcg_jax._solve.arguments.options import NO_CAP, as_method, check_options
 from ttcg_jax._solve.compiling.options import capture_options
 from ttcg_jax._solve.compiling.settings import chosen_precision, precise_products
+from ttcg_jax._solve.constraints import forms
 from ttcg_jax._solve.derivatives.errors import check_request
 from ttcg_jax._solve.results import report
 
@@ -93,8 +94,8 @@ def scipy_method(
         hessp: Likewise.
         bounds: A `scipy.optimize.Bounds`, or any iterable of (min, max) pairs with None for no
             bound. `fun` is evaluated only within them.
-        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dictionary, or a list of
-            them. The result then has `multipliers`, in their order, and `violation`.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dictionary, or any
+            iterable of them. The result then has `multipliers`, in their order, and `violation`.
         callback: `callback(xk)` or `callback(intermediate_result)`, called with the best point
             after each iteration. It stops the solve by raising `StopIteration`.
         method: As for `ttcg_jax.minimize`.
@@ -111,7 +112,8 @@ def scipy_method(
         maxfun: The cap on calls of `fun`. The first value and gradient are always taken.
         c1: The line search's constant of sufficient decrease.
         c2: Its curvature constant.
-        eps: The absolute step of the differences. By default, one is found for each variable.
+        eps: The absolute step of the differences, for `fun` and the constraints. By default, one is
+            found for each variable.
         finite_diff_rel_step: Their step relative to max(|x|, x_scale or 1), unless `eps` is given.
         return_all: Keep the start and each iteration's best point in `allvecs`.
         disp: Print a summary.
@@ -133,7 +135,9 @@ def scipy_method(
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
     if hess is not None or hessp is not None:
         warnings.warn("scipy_method does not use Hessian information.", RuntimeWarning, 4)
-    if constraints and hess_inv:
+    constraints = forms.listed(constraints)
+    is_constrained = bool(forms.named_constraints(constraints)[0])
+    if is_constrained and hess_inv:
         raise ValueError("With constraints, only ttcg_jax.minimize gives hess_inv. Use that.")
     if np.iscomplexobj(x0):
         raise TypeError("x0 must be real. For complex unknowns, use ttcg_jax.minimize.")
@@ -146,13 +150,13 @@ def scipy_method(
     x0 = np.array(x0, float).ravel()
     wants_errors = check_request(hess_inv, x0)
     lower, upper = as_sides(bounds, x0)
-    x_scale = _as_sizes("x_scale", x_scale, x0)
+    x_scale = as_sizes("x_scale", x_scale, x0)
     differences = Differences(
         lower,
         upper,
         scale=1.0 if x_scale is None else x_scale,
-        absolute_step=_as_sizes("eps", eps, x0),
-        relative_step=_as_sizes("finite_diff_rel_step", finite_diff_rel_step, x0),
+        absolute_step=as_sizes("eps", eps, x0),
+        relative_step=as_sizes("finite_diff_rel_step", finite_diff_rel_step, x0),
     )
     objective = HostObjective(fun, jac, args, differences, np.inf if maxfun is None else maxfun)
 
@@ -178,18 +182,19 @@ def scipy_method(
     extras: dict[str, Any] = {"allvecs": points} if return_all else {}
     watcher = watch if notify or return_all else None
     with as_map(workers) as objective.map:
-        if constraints:
-            choices = {"method": method, "preconditioner": preconditioner, "x_scale": x_scale}
-            choices |= {"max_iter": maxiter, **tolerances}
-            outcome, more, why = constrained.run(objective, x0, constraints, watcher, choices)
-            extras |= more
+        if is_constrained:
+            found, why = constrained.run(options, objective, x0, constraints, watcher)
+            outcome = found.outcome
+            extras |= {"multipliers": found.multipliers, "violation": float(found.violation)}
         else:
             outcome, why = loop.run(options, objective, x0, watcher), ""
         # With constraints, a solve may reach the precision limit before it meets them.
         has_ftol = ftol is not None and not (
-            constraints and outcome.status == Status.PRECISION_LIMIT
+            is_constrained and outcome.status == Status.PRECISION_LIMIT
         )
         code, message = _in_scipys_terms(outcome, objective, has_ftol)
+        if code and extras.get("violation"):
+            message += f" The largest violation of a constraint is {extras['violation']:.3g}."
         message = why or message
         if code == 2 and objective.precision.dtype != np.float64 and _is_lowered():
             message = ROUNDED_PRODUCTS + message
@@ -214,19 +219,6 @@ def scipy_method(
     if disp:
         print(f"{message}\nf = {result.fun:.6g}, {result.nit} iterations, {result.nfev} values")
     return result
-
-
-def _as_sizes(name: str, sizes: Any, x0: np.ndarray) -> np.ndarray | None:
-    if sizes is None:
-        return None
-    given = np.asarray(sizes)
-    fits = given.dtype.kind in "iuf" and given.shape in ((), (1,), x0.shape)
-    if not fits or not np.all((given > 0) & (given < np.inf)):
-        raise ValueError(
-            f"{name} must be positive and finite: one number, or {x0.size} like x0. But it is "
-            f"{sizes!r}."
-        )
-    return np.full(x0.shape, given, float)
 
 
 def _tuned(method: Method, maxcor: Any, **constants: float | None) -> Method:

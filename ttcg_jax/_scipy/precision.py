@@ -1,4 +1,4 @@
-"""Noticing that an objective computes in float32, although it is handed float64."""
+"""Noticing that a function computes in float32, although it is handed float64."""
 
 from typing import Any, NamedTuple
 
@@ -18,14 +18,14 @@ class _Evaluation(NamedTuple):
 
 
 class Precision:
-    """The dtype in which an objective computes, as far as its answers so far show it.
+    """The dtype in which a function computes, as far as its answers so far show it.
 
     `float(loss)` hides the dtype, and so does a float32 model that meets float64 data.
     """
 
     def __init__(self) -> None:
         self._declared = _DOUBLE
-        self._short_values: set[float] = set()
+        self._short_values: set[bytes] = set()
         self._has_long_value = False
         self._ignores_last_digits = False
         self._last: _Evaluation | None = None
@@ -37,17 +37,17 @@ class Precision:
         return _SINGLE if is_hidden else self._declared
 
     def see_value(self, x: np.ndarray, returned: Any) -> None:
-        """Look at the value's dtype, and at how many digits it has."""
+        """Look at the dtype of a value, or of a constraint's values, and at their digits."""
         returned = np.asarray(returned)
-        value = float(returned.item())
-        if not np.isfinite(value):
+        values = returned.astype(float)
+        if not np.isfinite(values).all():
             return
         if jnp.issubdtype(returned.dtype, jnp.floating) and returned.itemsize < _DOUBLE.itemsize:
             self._declared = returned.dtype
-        elif _rounded(value) != value:
+        elif self._has_long_value or np.any(_rounded(values) != values):
             self._has_long_value = True
         elif len(self._short_values) < _VALUES_TO_CONVINCE and np.any(_rounded(x) != x):
-            self._short_values.add(value)
+            self._short_values.add((values + 0).tobytes())
 
     def see_gradient(
         self, x: np.ndarray, value: float, gradient: np.ndarray, *, is_exact: bool

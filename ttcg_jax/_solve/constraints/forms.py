@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from ttcg_jax import _checks
 
 
 @jax.tree_util.register_dataclass
@@ -26,9 +28,17 @@ class Constraint:
     upper: Any = None
 
 
+def listed(constraints: Any) -> Any:
+    """As a list, if they are in an iterable that is no pytree, such as a generator."""
+    is_iterable = isinstance(constraints, Iterable) and getattr(constraints, "ndim", 1) > 0
+    if not is_iterable or isinstance(constraints, str | Mapping | jax.Array):
+        return constraints
+    return list(constraints) if jax.tree_util.all_leaves([constraints]) else constraints
+
+
 def named_constraints(constraints: Any) -> tuple[dict[str, Any], Any]:
     """Each constraint as it was given, under the name by which a user finds it; and their tree."""
-    entries, tree = jax.tree.flatten_with_path(constraints, _is_one)
+    entries, tree = jax.tree.flatten_with_path(listed(constraints), _is_one)
     return {name_of(path): entry for path, entry in entries}, tree
 
 
@@ -75,6 +85,14 @@ def as_constraint(name: str, given: Any) -> Constraint:
     return Constraint(lambda x, *_: fun(x), *(_less_its_axis(end) for end in (given.lb, given.ub)))
 
 
+def jacobian_of(given: Any) -> Callable[[Any], Any] | None:
+    """The `jac` of one of SciPy's forms, as a function of x alone; None if it is no function."""
+    if not is_scipys_dictionary(given):
+        return given.jac if callable(getattr(given, "jac", None)) else None
+    jac, own = given.get("jac"), given.get("args", ())
+    return (lambda x: jac(x, *own)) if callable(jac) else None
+
+
 def _less_its_axis(limit: Any) -> Any:
     """To SciPy, a vector of one entry is a scalar."""
     return limit[0] if np.shape(limit) == (1,) else limit
@@ -83,7 +101,28 @@ def _less_its_axis(limit: Any) -> Any:
 def _checked_function(name: str, fun: Any) -> Callable[..., Any]:
     if not callable(fun):
         raise TypeError(f"The fun of {name} must be a function fun(x, *args), but it is {fun!r}.")
-    return fun
+
+    def checked(x: Any, *args: Any) -> Any:
+        try:
+            return fun(x, *args)
+        except Exception as error:
+            if not (_needs_numbers(error) and any(map(_checks.is_traced, jax.tree.leaves(x)))):
+                raise
+            raise TypeError(
+                f"JAX cannot trace {name}, and minimize does not use a constraint's jac. Write it "
+                "with jax.numpy, or solve with scipy.optimize.minimize(..., "
+                "method=ttcg_jax.scipy_method), which takes NumPy's functions."
+            ) from error
+
+    return checked
+
+
+def _needs_numbers(error: BaseException | None) -> bool:
+    """NumPy may raise an error of its own from that of JAX."""
+    if error is None:
+        return False
+    refusals = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+    return isinstance(error, refusals) or _needs_numbers(error.__cause__)
 
 
 def _times(name: str, matrix: Any, x: Any) -> Any:

@@ -151,12 +151,13 @@ def minimize(
         shows_progress=bool(progress),
     )
 
-    objective = capture(given, x0)
-    if axes := missing_axes(x0, objective, options):
-        x0 = manual_axes.varying(x0, axes)
-        objective = capture(given, x0)
-    task = Task(objective, x0, options, watching, earlier)
-    task = stages.with_options_traced(task, given, x0, constraints, multipliers)
+    def traced(x0: Any) -> Task:
+        task = Task(capture(given, x0), x0, options, watching, earlier)
+        return stages.with_options_traced(task, given, x0, constraints, multipliers)
+
+    task = traced(x0)
+    if axes := missing_axes(x0, task.objective, task.options):
+        task = traced(x0 := manual_axes.varying(x0, axes))
     wanted = wanted.captured(given, x0)
 
     with allowing_nans():
@@ -166,7 +167,7 @@ def minimize(
             _finish(listener, None)
             raise
         _finish(listener, result.nfev)
-        result = noting_rounding(result, objective)
+        result = noting_rounding(result, task.objective)
         may_be_off = options.manifolds and segments.is_plain(task)
         if may_be_off and result.status == int(Status.NO_START_ON_MANIFOLD):
             raise ValueError(result.message)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.curvature.linear import LinearMap
 from ttcg_jax._core.curvature.operator import Rows
 from ttcg_jax._core.geometry import Product
@@ -42,7 +43,8 @@ class Merit(NamedTuple):
 
     def of(self, objective: Objective, options: Options, x: Any) -> Objective:
         """For points like x."""
-        term = options.constraints.term.given(self.penalty)
+        penalty = manual_axes.varying(self.penalty, manual_axes.axes_of(x))
+        term = options.constraints.term.given(penalty)
         function = Partial(_merit, objective.function, term.function, self, options.manifolds)
         return Objective(function, product_of_a_sum([objective, term], [self.share, 1], x))
 

@@ -28,7 +28,7 @@ _FAR_OFF = 30.0
 # Then all that are off by this factor are corrected. Rows of one constraint that are within it
 # share a norm.
 _OFF = 2.5
-# The curvature of f is a secant over this share of a move, since it may be infinite on a bound.
+# The curvature of f is a secant over this share of a typical move.
 _SECANT = 0.03
 # The scales are measured again once some variable has moved by this share of its unit.
 _STALE = 0.05
@@ -97,8 +97,8 @@ def measured(
     def one_pass(now: Scales, passes: Array, _: Array) -> Any:
         units = now.units
         probed = _probed(solver, stack, x, units, hair)
-        change = gradient(nearby(solver, x, at_random(x, passes) * units * _SECANT)) - g
-        slopes, bends = (abs(v * units).map(_finite) for v in (g, change / _SECANT))
+        slopes, bends = _secant(solver, gradient, x, g, at_random(x, passes) * units * _SECANT)
+        slopes, bends = slopes * units, bends * units
         norms, slope, bend = jnp.sqrt(probed.squares / _PROBES), _rms(slopes), _rms(bends)
         energy = jnp.maximum(slope, bend)
         columns = probed.columns.map(jnp.sqrt)
@@ -140,6 +140,22 @@ def measured(
         terms=found.terms + _NORM_IN_TERMS * norms,
         first_length=where(is_first, found.units.max(), old.first_length),
     ), passes
+
+
+def _secant(
+    solver: Solver, gradient: Callable[[Vector], Vector], x: Vector, g: Vector, move: Vector
+) -> tuple[Vector, Vector]:
+    """The sizes of f's slopes and of their changes, as they hold over a move.
+
+    A logarithm's slope beside its bound is huge, but holds only there. So the move keeps away from
+    the bounds, and no slope counts for more than twice what it is after the move.
+    """
+    if solver.box is not None:
+        is_inside = solver.box.project(x + 2 * move).map(jnp.equal, x + 2 * move)
+        move = is_inside.map(jnp.where, move, -move)
+    after = gradient(nearby(solver, x, move))
+    g = g.map(lambda g, after: jnp.sign(g) * jnp.fmin(jnp.abs(g), 2 * jnp.abs(after)), after)
+    return abs(g).map(_finite), (abs(after - g) / _SECANT).map(_finite)
 
 
 def _probed(solver: Solver, stack: Stack, x: Vector, units: Vector, hair: float) -> _Probed:

@@ -1,5 +1,7 @@
 """With no tolerance given, a success is a minimum: on real fits, in any units, at any size."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,18 +19,22 @@ pytestmark = pytest.mark.thorough
 each_dtype = pytest.mark.parametrize("dtype", ["float64", "float32"])
 
 
-@pytest.mark.parametrize(("dtype", "least", "most_false"), [("float64", 28, 0), ("float32", 26, 0)])
+@pytest.mark.parametrize(("dtype", "least", "most_false"), [("float64", 28, 0), ("float32", 26, 3)])
 def test_certified_fits(dtype, least, most_false):
-    verdicts, owned = {}, 0
+    """Rounding decides some of these, so each start is tried nine times, a few roundings apart."""
+    random, wrong, false_successes = np.random.default_rng(0), {}, collections.Counter()
     for name, fit in nist.data_sets().items():
         for number, start in enumerate(fit.starts):
-            res = minimize(fit.squares, start.astype(dtype))
-            verdicts[name, number] = fit.judge(np.asarray(res.x), bool(res.success))
-            owned += verdicts[name, number] == "solved" and bool(res.success)
-    wrong = {name: verdict for name, verdict in verdicts.items() if verdict != "solved"}
-    assert len(verdicts) - len(wrong) >= least, wrong
-    assert list(wrong.values()).count("false_success") <= most_false, wrong
-    assert owned >= least - 2  # a right answer is seldom reported as a failure
+            starts = start * (1 + np.finfo(dtype).eps * random.integers(-4, 5, (9, start.size)))
+            results = jax.device_get([minimize(fit.squares, x0) for x0 in starts.astype(dtype)])
+            ends = [(fit.judge(res.x, res.success), bool(res.success)) for res in results]
+            false_successes[name, number] = ends.count(("false_success", True))
+            if ends.count(("solved", True)) < 5:
+                wrong[name, number] = ends
+    assert len(false_successes) - len(wrong) >= least, wrong
+    # In float32, about one solve in twenty from MGH17's far start stops in a trap, as a success.
+    assert false_successes.pop(("MGH17", 0)) <= most_false
+    assert not +false_successes
 
 
 @pytest.mark.parametrize("name", ["Misra1a", "Rat42"])

@@ -104,10 +104,11 @@ def test_redundant_rows():
 
 @pytest.mark.parametrize("gtol", [None, pytest.param(1e-8, marks=thorough)])
 def test_a_start_where_nothing_has_a_slope(gtol):
-    result, x, _ = solve(ZEROS, (ZEROS, [3, 1, 2], ZEROS), (ZEROS, ONES, 1, 1), gtol=gtol)
+    result, x, multipliers = solve(ZEROS, (ZEROS, [3, 1, 2], ZEROS), (ZEROS, ONES, 1, 1), gtol=gtol)
     assert result.success
     assert_allclose(np.abs(x), [0, 1, 0], atol=1e-4)
-    assert result.grad_norm <= result.gtol
+    lagrangian_slope = 2 * x * (np.array([3.0, 1, 2]) + multipliers[0])
+    assert np.abs(lagrangian_slope).max() <= 1.01 * (gtol or 1e-5)
 
 
 def test_a_saddle_along_the_constraint_is_left():
@@ -134,6 +135,53 @@ def test_a_start_whose_slope_is_far_less_than_at_the_walls():
 def test_no_floor_inside_it():
     result, *_ = solve(ONES, (-ONES, ZEROS, ZEROS), ([1, -1, 0], ZEROS, 0, 0))
     assert result.status == Status.UNBOUNDED
+
+
+def test_a_line_with_no_floor_does_not_hide_rows_that_conflict():
+    rows = ([1, 0, 0], ZEROS, -INF, 1), ([1, 0, 0], ZEROS, 2, INF)
+    result, x, _ = solve(ZEROS, ([0, -1, 0], [0, 0, 1], ZEROS), *rows)
+    assert result.status == Status.INFEASIBLE
+    assert_allclose(x[0], 1.5, atol=0.1)
+
+
+def test_a_far_wall_is_no_ray():
+    rows = ([1, -1, 0], ZEROS, 0, 0), ([1, 0, 0], ZEROS, -INF, 1e12)
+    result, x, _ = solve(ONES, ([-1, -1, 0], [0, 0, 1], ZEROS), *rows)
+    assert result.success
+    assert_allclose(x[:2], 1e12, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=thorough)])
+@pytest.mark.parametrize("far", [1e3, 1e8])
+def test_a_far_start_loosens_no_tolerance(far, dtype):
+    result, x, _ = solve(far * np.array([1, -2, 3]), NEAREST, (ZEROS, ONES, -INF, 1), dtype=dtype)
+    assert result.success
+    assert_allclose(x, TARGET / np.sqrt(6), atol=2e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=thorough)])
+@pytest.mark.parametrize("squares", [ZEROS, ONES])
+def test_a_solution_where_every_term_vanishes(squares, dtype):
+    walls = [(axis, ZEROS, 0, INF) for axis in np.eye(3)]
+    result, x, multipliers = solve(ONES, ([1, 2, 3], squares, ZEROS), *walls, dtype=dtype)
+    assert result.success
+    assert_allclose(x, 0, atol=1e-6)
+    assert_allclose(multipliers, [-1, -2, -3], rtol=1e-2)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_saddle_on_a_row_with_no_multiplier_is_left(sign):
+    rows = ([sign, 0, 0], ZEROS, 0, INF), (ZEROS, ONES, -INF, 4)
+    result, x, _ = solve(ZEROS, (ZEROS, [-1, 1, 1], ZEROS), *rows)
+    assert result.success
+    assert_allclose(x, [2 * sign, 0, 0], atol=1e-4)
+
+
+def test_negative_curvature_that_no_feasible_move_has_is_no_saddle():
+    wedge = ([1, 0.5, 0], ZEROS, 0, INF), ([1, -0.5, 0], ZEROS, -INF, 0)
+    result, x, _ = solve(ZEROS, (ZEROS, [-1, 1, 1], ZEROS), *wedge)
+    assert result.success
+    assert_allclose(x, 0, atol=1e-6)
 
 
 def test_a_constant_objective_finds_a_feasible_point():
@@ -190,6 +238,44 @@ def test_bad_constraints_are_refused(constraints, error, words):
 BALL_AND_PLANE = {"plane": Constraint(total, 1, 1), "ball": Constraint(squared_norm, upper=1)}
 
 
+@pytest.mark.parametrize(
+    ("constraints", "multipliers", "words"),
+    [
+        (None, 1.0, "multipliers needs constraints"),
+        (BALL_AND_PLANE, [1.0, 1.0], r"an entry for each of .*'ball'"),
+        (BALL_AND_PLANE, {"plane": 1.0, "ball": ONES}, r"\['ball'\] has shape \(3,\)"),
+    ],
+)
+def test_multipliers_of_another_layout_are_refused(constraints, multipliers, words):
+    with pytest.raises(ValueError, match=words):
+        minimize(distance, ONES, constraints=constraints, multipliers=multipliers)
+
+
+@thorough
+def test_a_guess_at_the_multipliers_helps_if_right_and_does_no_harm_if_wrong():
+    def guessing(plane, ball):
+        guess = {"plane": plane, "ball": ball}
+        return minimize(distance, MIXED_X, constraints=BALL_AND_PLANE, multipliers=guess)
+
+    guesses = np.array([MIXED_MULTIPLIERS[:2], [0, 0], [-50, -50], [np.nan, 1e6]])
+    results = [guessing(*guess) for guess in guesses]
+    for result in results:
+        assert result.success
+        assert_allclose(result.x, MIXED_X, atol=1e-6)
+    assert 2 * results[0].nfev < results[1].nfev
+
+
+def test_inside_shard_map_each_device_has_its_own_problem():
+    def nearest(target):
+        plane = Constraint(lambda x: total(x - target), 1, 1)
+        return minimize(squared_norm, jnp.zeros(3), constraints=plane, gtol=1e-6).x
+
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    split = jax.sharding.PartitionSpec("i")
+    solved = jax.shard_map(nearest, mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(solved, TARGET).shape == (3,)
+
+
 @thorough
 def test_a_solve_in_pieces_is_counted_recorded_and_stored():
     def go_on(start):
@@ -231,6 +317,7 @@ def test_caps_and_callbacks_span_all_rounds(capsys):
         assert result.status == Status.MAX_EVALS
         assert result.nfev + result.nhev <= cap
         assert_allclose(result.fun, distance(result.x))
+        assert f"off by {result.violation:.3g}" in result.message
     seen.clear()
     result = minimize(distance, 3 * ONES, max_evals=999, **options)
     assert result.success

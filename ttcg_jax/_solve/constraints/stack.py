@@ -34,6 +34,7 @@ class Stack:
     tree: Any = static(None)  # of the user's constraints
     shapes: tuple[tuple[int, ...], ...] = static(())
     eps: float = static(0.0)  # the rounding unit of x or of a constraint, whichever is coarser
+    equalities: int = static(0)  # the rows that are, or whose traced limits may be
 
     @property
     def size(self) -> int:
@@ -110,7 +111,17 @@ def capture_constraints(
 
     own = Penalty(rows, rows, rows, rows, rows), *objective.own
     traced = capture(objective._replace(fun=term, has_aux=True, jac=False, own=own, join=join), x)
-    return Stack(traced, lower, upper, guess, tree, shapes, eps)
+    return Stack(
+        traced, lower, upper, guess, tree, shapes, eps, sum(map(_equalities, limits, shapes))
+    )
+
+
+def _equalities(limits: tuple[Any, Any], shape: tuple[int, ...]) -> int:
+    known = [limit for limit in limits if not _checks.is_traced(limit)]
+    known = [np.broadcast_to(limit, shape) for limit in jax.device_get(known)]
+    if len(known) == 2:
+        return int(np.sum(known[0] == known[1]))
+    return int(np.sum(np.isfinite(known[0]))) if known else math.prod(shape)
 
 
 def _checked_guess(multipliers: Any, tree: Any, names: list[str], shapes: Any) -> list[Any]:

@@ -30,6 +30,16 @@ _NO_STENCIL = (
     "iterations but not accuracy. Give preconditioners.grid a larger radius, periodic=True, or the "
     "axes that are no channels. If distant points share a term, it may do more harm than good."
 )
+_DEGENERATE = (
+    " With constraints, this also happens where their gradients vanish or are nearly dependent, or "
+    "where a long chain of them needs float64."
+)
+_WITH_CONSTRAINTS = {
+    Status.LINE_SEARCH_FAILED: " The constraints must be smooth too." + _DEGENERATE,
+    Status.PRECISION_LIMIT: _DEGENERATE,
+    Status.UNBOUNDED: " It falls for ever among feasible points, so a constraint may be missing.",
+    Status.NOT_FINITE_AT_START: " The constraints and their gradients must be finite there too.",
+}
 
 
 class Note(enum.IntFlag):
@@ -49,8 +59,11 @@ def messages(result: Any) -> Any:
     if result._state is not None:
         passed = _BY_CURVATURE if result._state.verifies else "Converged: max|g| is within gtol."
         texts[codes.ravel() == Status.CONVERGED] = passed
-    for member in np.flatnonzero(codes == Status.INFEASIBLE):
-        texts[member] += _on_the_worst_constraint(result, member)
+    if result.violation is not None:
+        for member in np.flatnonzero(~np.asarray(result.success)):
+            status = Status(codes.flat[member])
+            texts[member] += _WITH_CONSTRAINTS.get(status, "")
+            texts[member] += _on_the_worst_constraint(result, member)
     texts[notes.ravel() & Note.NO_STENCIL > 0] += _NO_STENCIL
     if sum(map(np.size, jax.tree.leaves(result.jac))) >= _LEAST_FOR_A_GRID * codes.size:
         is_capped = np.isin(codes, (Status.MAX_EVALS, Status.MAX_ITER, Status.UNVERIFIED))
@@ -64,11 +77,13 @@ def messages(result: Any) -> Any:
 
 def _on_the_worst_constraint(result: Any, member: Any) -> str:
     row, violation = (np.ravel(field)[member] for field in (result._worst_row, result.violation))
+    if not 0 < violation < np.inf:
+        return " No constraint is violated." * bool(violation == 0)
     for path, multipliers in jax.tree.leaves_with_path(result.multipliers):
         shape = multipliers.shape[np.ndim(result.status) :]
         if row < math.prod(shape):
             entry = f", entry {_index(np.unravel_index(row, shape))}" if shape else ""
-            return f" The worst is {name_of(path)}{entry}, which is off by {violation:.3g}."
+            return f" The most violated is {name_of(path)}{entry}, which is off by {violation:.3g}."
         row -= math.prod(shape)
     return ""
 

@@ -35,7 +35,7 @@ _LEAST_COLUMNS = 4
 _LEAST_PERIOD, _PERIOD_AN_UNKNOWN = 30, 2
 # With constraints, the metric is a dense factor up to this many unknowns, whatever the rows.
 _ALWAYS_DENSE = 100
-# Beyond that, it needs a row for every so many unknowns.
+# Beyond that, it needs an equality for every so many unknowns.
 _UNKNOWNS_A_ROW = 8
 # Beyond this many, its matrix costs more than it saves.
 _MOST_DENSE = 2000
@@ -62,11 +62,11 @@ def default_memory(size: Any, cost: Cost) -> int | str:
     return min(granted + earned, size, _MOST_PAIRS, _MOST_ENTRIES // size)
 
 
-def dense_metric_pays(size: Any, rows: int) -> bool:
-    """With constraints. A few rows add only a few stiff directions, which pairs soon learn."""
+def dense_metric_pays(size: Any, equalities: int) -> bool:
+    """With constraints. Pairs soon learn a few stiff directions, but not a chain of equalities."""
     if not isinstance(size, int):
         return False
-    return size <= _ALWAYS_DENSE or size <= min(_UNKNOWNS_A_ROW * rows, _MOST_DENSE)
+    return size <= _ALWAYS_DENSE or size <= min(_UNKNOWNS_A_ROW * equalities, _MOST_DENSE)
 
 
 def period_of(products: int) -> int:

@@ -132,7 +132,7 @@ def make_solver(
 def _is_dense(options: Options, layout: Layout) -> bool:
     if options.constraints is None or options.manifolds is not None:
         return False
-    return choices.dense_metric_pays(layout.size, options.constraints.size)
+    return choices.dense_metric_pays(layout.size, options.constraints.equalities)
 
 
 def _for_constraints(solver: Solver) -> Solver:

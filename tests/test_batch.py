@@ -57,6 +57,7 @@ def test_each_member_agrees_with_its_solo_run(batch_size):
     assert table.status[NAN] == "NOT_FINITE_AT_START"
 
 
+@pytest.mark.thorough
 def test_side_by_side_stragglers_hold_up_nobody(monkeypatch):
     monkeypatch.setattr(schedule, "is_on_a_cpu", lambda data: False)
     monkeypatch.setattr(loops, "_TRIPS_A_TURN", 1)
@@ -77,6 +78,7 @@ def test_side_by_side_stragglers_hold_up_nobody(monkeypatch):
     assert nfev.sum() / 8 <= len(trips) < nfev.sum() / 7 + 50
 
 
+@pytest.mark.thorough
 def test_batch_size_bounds_the_working_memory():
     solve = jax.jit(lambda starts: multistart(chain, starts, batch_size=16, gtol=1e-6).results)
     memory = solve.lower(jax.ShapeDtypeStruct((100_000, 10), float)).compile().memory_analysis()

@@ -109,6 +109,7 @@ def test_constants_of_every_part_combine_with_starts_and_sizes():
         out.plot()
 
 
+@pytest.mark.thorough
 def test_a_traced_grid_over_many_data_sets():
     @jax.jit
     def solve(c2, centres):

@@ -214,6 +214,7 @@ def reloaded(solve, *specs):
     return jax.export.deserialize(jax.export.export(jax.jit(solve))(*specs).serialize())
 
 
+@pytest.mark.thorough
 def test_a_whole_result_is_serialized_and_can_be_continued():
     options = {"method": "prp", "history": 3, "hess_inv": True}
     program = reloaded(lambda x: minimize(quartic, x, max_iter=1, **options), X)

@@ -80,6 +80,7 @@ def test_ctrl_c_stops_a_slow_solve_whose_program_was_quick_before(solve, monkeyp
     assert next(readings) < 50  # the whole takes a minute or more, in hundreds of segments
 
 
+@pytest.mark.thorough
 @each_driver
 def test_ctrl_c_within_a_function_on_the_host_ends_the_work(solve):
     calls = itertools.count(1)
@@ -102,6 +103,7 @@ def test_ctrl_c_within_a_function_on_the_host_ends_the_work(solve):
     assert np.all(solve(fun, max_evals=2).nfev == 2)
 
 
+@pytest.mark.thorough
 def test_the_start_and_an_earlier_result_outlive_the_solve():
     x0, options = jnp.array(STARTS[0]), OPTIONS | {"max_evals": 9}
     first = minimize(slowed, x0, (jnp.array(1),), **options)

@@ -76,6 +76,7 @@ def test_a_jitted_stable_update_follows_new_data_and_keeps_its_state_on_nan():
     chex.assert_trees_all_equal(kept.optim_state, state.optim_state)
 
 
+@pytest.mark.thorough
 def test_constraints_mutable_state_and_forward_mode():
     def model():
         scale = numpyro.param("scale", 1.0, constraint=dist.constraints.positive)

@@ -93,6 +93,7 @@ def test_every_update_caches_a_true_evaluation_and_none_goes_uphill(options):
     np.testing.assert_allclose(path[-1], 1, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_each_kind_of_method_and_search_keeps_the_types_of_its_state():
     params = {"w": np.ones(3, np.float32), "b": np.float64(1), "none": None}
     # One method for each kind of state.

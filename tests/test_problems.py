@@ -75,6 +75,7 @@ def test_plain_call_matches_the_reference(name):
     np.testing.assert_allclose(value, REFERENCE[name, 12, "x0_sin"][0], rtol=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["helical", "cragglvy", "bdqrtic", "nondquar", "broyden_tridiagonal", "dixmaanl"]
 )

@@ -207,6 +207,7 @@ def test_the_other_kind_of_custom_vjp():
         jax.config.update("jax_custom_vjp3", before)
 
 
+@pytest.mark.thorough
 def test_a_mutable_reference_is_read_as_it_stands():
     centre = jax.new_ref(jnp.zeros(3))
 
@@ -263,6 +264,7 @@ def test_a_batch():
     assert_follows(solve, [1.0, 2.0])
 
 
+@pytest.mark.thorough
 def test_derivatives_without_jit():
     def slope(weight):
         def solution(t):
@@ -396,6 +398,7 @@ def test_a_while_loop_over_many_unknowns_is_refused_with_its_cure():
         minimize(lambda x: root(jnp.sum(x)), np.ones(5000))
 
 
+@pytest.mark.thorough
 def test_under_a_transfer_guard():
     x0, starts, lower = jax.device_put((ZERO, np.eye(3), ZERO - 1))
     with jax.transfer_guard("disallow"):
@@ -495,6 +498,7 @@ def test_objectives_that_differ_in_an_operation_a_wire_a_parameter_or_an_inner_n
         assert_allclose(x, centre(), atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_solve_that_a_transformation_does_not_reach():
     def scaled(factor):
         result = minimize(lambda x: jnp.sum((x - 2) ** 2), np.zeros(2), method="prp", gtol=1.25e-7)

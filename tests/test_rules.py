@@ -290,6 +290,7 @@ def test_hager_zhang_floor(size, unit):
     assert_close(turned("hager_zhang", v, unit=unit), -g + floor * d)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FORMULAS)
 @jax.disable_jit()
 def test_preconditioning_is_a_change_of_variables(name):

@@ -50,7 +50,7 @@ def solve_all(fun, starts=STARTS, **more):
     [
         (cheap, None, False),
         pytest.param(cheap, None, True, marks=pytest.mark.thorough),
-        (with_shared_products, 6, False),
+        pytest.param(with_shared_products, 6, False, marks=pytest.mark.thorough),
         pytest.param(with_shared_products, 3, True, marks=pytest.mark.thorough),
     ],
 )

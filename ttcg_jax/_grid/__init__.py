@@ -4,6 +4,6 @@ Start at `preconditioner.py`. A *field* is an array of shape (channels, *lengths
 """
 
 from ttcg_jax._grid.preconditioner import Grid, GridState
-from ttcg_jax._grid.setup import setup_of
+from ttcg_jax._grid.setup import roughness, setup_of
 
-__all__ = ["Grid", "GridState", "setup_of"]
+__all__ = ["Grid", "GridState", "roughness", "setup_of"]

@@ -99,6 +99,22 @@ class Grid:
         dense = low_rank.dense_rows_of(solve, backward, weights.astype(placement.dtype), is_dense)
         return state._replace(dense_rows=dense)
 
+    def probes(self, x: Any) -> tuple[Any, Any, int]:
+        """A random move of x, a smooth one of a like size, and the length of the longest axis."""
+        placement = self._placed(x)
+        lattice, (field, *others) = placement.grids[0].lattice, placement.fields(x)
+        rough = patches.at_random_for(placement.grids[0], placement.dtype)
+        smooth = rough[:, *[slice(1)] * len(lattice.axes)]
+        for axis in lattice.axes:
+            angles = np.linspace(0, 2 * np.pi, lattice.lengths[axis], False, dtype=field.dtype)
+            smooth *= jnp.broadcast_to(along(1 + np.sin(angles) / 2, axis), field.shape)
+        rest = list(map(jnp.zeros_like, others))
+        return (
+            placement.tree([rough, *rest], x),
+            placement.tree([smooth, *rest], x),
+            max(lattice.lengths),
+        )
+
     def apply(self, state: GridState, v: Any) -> Any:
         """A symmetric positive definite approximation to the operator's inverse, times v."""
         placement = self._placed(v)

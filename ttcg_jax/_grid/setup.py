@@ -5,16 +5,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.curvature.operator import Operator, Rows
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.solver import Setup
+from ttcg_jax._core.vector import Vector
 from ttcg_jax._grid.preconditioner import Grid, GridState
+
+# The smoothest move is taken to change within this share of the grid, as a trajectory does.
+_SMOOTHEST = 0.1
 
 
 def setup_of(grid: Grid, layout: Layout) -> Setup:
     like = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
     return Setup(functools.partial(_built, grid, layout), grid.products(like))
+
+
+def roughness(grid: Grid, layout: Layout, x: Vector, rows: Rows) -> Array:
+    """How many times as much a typical row's square feels a random move as a smooth one.
+
+    It is 1 for a limit on each point, and grows as the square of their number for a difference.
+    """
+    *moves, length = grid.probes(layout.unpack(x))
+    moves = manual_axes.varying(list(map(layout.pack, moves)), manual_axes.axes_of(x))
+    rough, smooth = (abs(rows.forward(move)) for move in moves)
+    ratios = jnp.fmin(jnp.fmax(rough / smooth, 1), max(_SMOOTHEST * length, 1))
+    return jnp.exp(2 * jnp.log(ratios).sum() / max(ratios.size, 1))
 
 
 def _built(grid: Grid, layout: Layout, operator: Operator) -> GridState:

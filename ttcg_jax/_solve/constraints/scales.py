@@ -202,6 +202,9 @@ def _corrected(
     """Units in which the variables have a like influence; and whether any was far off."""
     if solver.x_scale is not None or solver.geometry.manifold is not None:
         return units, False
+    # The grid preconditioner needs none, and each derivative in a chain would gain a factor 1 / h.
+    if solver.precondition is not None and solver.setup is not None and solver.setup.products:
+        return units, False
     errors = (influence / _typical(influence)).map(lambda a: jnp.where(a > 0, jnp.log(a), 0))
     is_far_off = abs(errors).max() > math.log(_FAR_OFF) / solver.scalar(jnp.minimum(passes + 1, 2))
     corrections = errors.only(abs(errors).map(jnp.greater, math.log(_OFF)))

@@ -22,6 +22,7 @@ from ttcg_jax._core.solver import Limits, Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import Vector, at_random
+from ttcg_jax._grid import Grid, roughness
 from ttcg_jax._solve.compiling.hessian import oracle_in_a_solve
 from ttcg_jax._solve.constraints import inner, multipliers, outer, scales
 from ttcg_jax._solve.constraints.course import Course, Kept
@@ -59,6 +60,12 @@ def solve_of(task: Task) -> "Constrained":
     problem = prepare(merit.of(objective, options, x0), x0, options, parts=parts)
     tests = problem.solver.limits
     problem = problem._replace(solver=inner.untested(problem.solver))
+    if isinstance(options.setup, Grid) and problem.oracle.parts is not None:
+        # The rows are scaled by random moves, but f can only be traded against smooth ones.
+        wanted = roughness(options.setup, layout, x, parts(x)[1])
+        strength = jnp.clip(wanted, outer.FIRST_STRENGTH, outer.strongest(stack.eps))
+        fresh = fresh._replace(plan=fresh.plan._replace(strength=strength))
+        course = select(course.plan.has_begun, course, course._replace(plan=fresh.plan))
 
     if earlier is not None:
         # A problem that has changed keeps only its multipliers and its penalty parameter.

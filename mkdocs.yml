@@ -37,5 +37,6 @@ nav:
       - findings.md
   - Reference:
       - api.md
+      - glossary.md
       - problems.md
       - architecture.md

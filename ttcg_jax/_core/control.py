@@ -1,4 +1,4 @@
-"""Control flow that is cheap under `vmap`, to compile, and on an accelerator."""
+"""Control flow that compiles quickly, and runs cheaply under `vmap` and on an accelerator."""
 
 import collections
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from ttcg_jax._core import manual_axes
 
 T = TypeVar("T")
 
-# On a CPU, XLA computes a stack of up to so many scalars in one kernel.
+# Scalars are stacked in pieces of this length, the most that XLA computes in one kernel on a CPU.
 _LONGEST_PIECE = 8
 
 
@@ -32,7 +32,7 @@ def select(condition: Array | bool, if_true: T, if_false: T) -> T:
 
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
-    """The code of the first case that holds."""
+    """The code of the first `(condition, code)` pair whose condition is true."""
     code = np.int32(otherwise) if isinstance(otherwise, int) else otherwise
     for holds, its_code in reversed(cases):
         code = where(holds, np.int32(its_code) if isinstance(its_code, int) else its_code, code)
@@ -43,8 +43,9 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
 def any_member(flag: Array) -> Array:
     """`flag`; but under `vmap`, one flag for the whole batch that is set if any member's is.
 
-    A finished state stays put by itself, so `vmap` need not select between two copies of it on
-    every trip; and a branch that is rarely needed can still be skipped.
+    A trip leaves a finished state unchanged. So a loop can share one condition over the batch,
+    which saves `vmap` from selecting between two copies of the state. A branch on such a flag also
+    stays a branch, and can still be skipped.
     """
     return flag
 
@@ -55,7 +56,7 @@ def _any_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array,
 
 
 def select_members(goes_on: Array, after: T, before: T) -> T:
-    """`after`, in a loop that `goes_on`; but `before` for each member of a batch that does not."""
+    """`after`. Under `vmap`, a member whose `goes_on` is false keeps `before` instead."""
 
     @jax.custom_batching.custom_vmap
     def chosen(goes_on: Array, after: T, before: T) -> T:
@@ -71,7 +72,7 @@ def select_members(goes_on: Array, after: T, before: T) -> T:
 
 
 def each(function: Callable[[Any], T], stack: Any) -> T:
-    """`function` of each row: all at once, unless one of its operations has no rule for `vmap`."""
+    """Apply `function` to each row, by `vmap`, or by a loop if an operation cannot be batched."""
     try:
         return jax.vmap(function)(stack)
     except (NotImplementedError, TypeError, ValueError):
@@ -83,9 +84,9 @@ def while_loop(
 ) -> Any:
     """`lax.while_loop` on several parts, each with its scalars stacked.
 
-    A scalar apart would cost a kernel, to compile and to launch. Under `vmap` a stack is batched as
-    a whole, so what a batch must share belongs in a part of its own. A body that only `hands_on`
-    what inner loops return computes no scalars.
+    Each separate scalar would cost a kernel, to compile and to launch. Under `vmap` a stack is
+    batched as a whole, so a scalar that the batch must share belongs in a part of its own. Set
+    `hands_on` if the body computes no scalars itself, and only passes on those of inner loops.
     """
     packs, unpacks = zip(*map(stacking, carry), strict=True)
 
@@ -104,14 +105,14 @@ def while_loop(
 
 
 def once_if(is_needed: Array, update: Callable[..., Any], *parts: Any) -> Any:
-    """`update(*parts)` or else `parts`. A loop works in place, where `lax.cond` would copy."""
+    """`update(*parts)` if it `is_needed`. A loop works in place, where `lax.cond` would copy."""
     return while_loop(
         lambda flag, *_: flag, lambda flag, *p: (flag & False, *update(*p)), is_needed, *parts
     )[1:]
 
 
 def rarely(is_needed: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)`, which must itself change nothing unless it `is_needed`.
+    """`update(value)`, for an `update` that itself changes nothing unless it `is_needed`.
 
     A CPU skips the work. An accelerator does it regardless, since a branch would wait for the host.
     """
@@ -125,7 +126,7 @@ def rarely(is_needed: Array, update: Callable[[T], T], value: T) -> T:
 
 @jax.jit
 def computed_once(*flags: Array) -> tuple[Array, ...]:
-    """On a CPU, XLA would repeat the whole reasoning behind a flag in each kernel that reads it."""
+    """The same flags, behind a barrier. On a CPU, XLA would recompute each in every reader."""
     stack = jnp.stack(flags)
     return jnp.unstack(
         lax.platform_dependent(stack, cpu=lax.optimization_barrier, default=jnp.asarray)
@@ -145,7 +146,7 @@ def _stacked(scalars: list[Array]) -> Array:
 
 
 def stacking(example: T) -> tuple[Callable[..., list[Array]], Callable[[list[Array]], T]]:
-    """To and from a list: the arrays of a tree like `example`, and its scalars stacked by dtype."""
+    """Functions that pack a tree like `example` into a list, with its scalars stacked, and back."""
     treedef: Any = jax.tree.structure(example)
     kinds: dict[Any, list[int]] = collections.defaultdict(list)
     for i, aval in enumerate(map(jax.typeof, jax.tree.leaves(example))):
@@ -153,7 +154,7 @@ def stacking(example: T) -> tuple[Callable[..., list[Array]], Callable[[list[Arr
     stacks = list(kinds.values())
 
     def pack(tree: T, are_new: bool = False) -> list[Array]:
-        # XLA sees through a plain stack of constants, or of what another stack held.
+        # Constants, and scalars that come from another stack, need no barrier: XLA folds them.
         leaves, stack = treedef.flatten_up_to(tree), _stacked if are_new else jnp.stack
         return [stack([leaves[i] for i in s]) if s[1:] else leaves[s[0]] for s in stacks]
 

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
-# A result within so many roundings of its terms may be nothing but their errors.
+# A result that is within this many rounding errors of its terms may be pure rounding error.
 FEW_ROUNDINGS = 4
-# A gradient is rescaled beyond this share of the exponents: rules multiply its squares.
+# A gradient is rescaled once its exponent exceeds this fraction of the largest one. The rules
+# multiply squared norms together, and those products must stay in range.
 _SHARE_OF_RANGE = 1 / 8
 
 
 def from_range(dtype: Any, formula: Callable[[float, float], float]) -> Any:
-    """`formula(least, most)` of the normal numbers. On a TPU, float64 has only float32's range."""
+    """`formula` of the least and greatest normal number. A TPU's float64 has float32's range."""
 
     def of(info: Any) -> float:
         return formula(float(info.tiny), float(info.max))
@@ -25,7 +26,7 @@ def from_range(dtype: Any, formula: Callable[[float, float], float]) -> Any:
 
 
 def power_of_two(exponent: Array, dtype: Any) -> Array:
-    """From its bits, since `exp2` need not be exact. The result must be a normal number."""
+    """2**exponent, built from its bits since `exp2` need not be exact. It must be normal."""
     info, bits = np.finfo(dtype), np.dtype(f"i{np.dtype(dtype).itemsize}")
     biased = lax.convert_element_type(exponent + (info.maxexp - 1), bits)
     return lax.bitcast_convert_type(lax.shift_left(biased, bits.type(info.nmant)), dtype)

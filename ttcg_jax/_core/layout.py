@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from ttcg_jax._core.vector import Vector, is_spread
 
-# Every block costs its own kernels, to compile and to launch; joining leaves costs a copy.
+# Leaves of up to this many entries are joined into one block. Every block costs its own kernels,
+# while joining costs a copy, which matters only for a large leaf.
 _LARGEST_LEAF_TO_JOIN = 2**16
+# With more large leaves than this, those are joined too, to limit the time to compile.
 _MOST_SEPARATE_LEAVES = 8
 
 
@@ -54,7 +56,7 @@ class Layout:
 
     @property
     def eps(self) -> float:
-        """The rounding unit of the coarsest leaf."""
+        """The machine epsilon of the least precise leaf."""
         return max(float(info.eps) for info in self._precisions)
 
     @property
@@ -101,7 +103,7 @@ class Layout:
         )
 
     def broadcast(self, entries: list[Array]) -> Vector:
-        """A real entry for each leaf, as a vector. A scalar for a whole block stays a scalar."""
+        """A vector from one real entry for each leaf. A scalar for a whole block stays one."""
 
         def block(group: tuple[int, ...]) -> Array:
             if len(group) == 1 and entries[group[0]].ndim == 0:
@@ -115,7 +117,7 @@ class Layout:
         return Vector(tuple(map(block, self.groups)))
 
     def blur(self, x: Vector) -> Vector:
-        """What rounding to floats may move each variable by, as far as it raises f."""
+        """The typical error of rounding each variable to a float, for estimating its cost in f."""
         return abs(x) * (self.eps / 8**0.5)
 
     def moduli(self, vector: Vector) -> Vector:

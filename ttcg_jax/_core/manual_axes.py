@@ -1,6 +1,6 @@
 """Solving inside `jax.shard_map`, where a value's type says along which mesh axes it varies.
 
-Each device then has a problem of its own, and all that a loop carries must be typed so.
+Each device then has a problem of its own, so all that a loop carries must be typed as varying.
 """
 
 from typing import Any, TypeVar
@@ -31,11 +31,11 @@ def varying(tree: T, axes: Axes) -> T:
 
 
 def alike(tree: T) -> T:
-    """The tree, with every leaf varying as any leaf does."""
+    """The tree, with every leaf varying along each axis along which any leaf varies."""
     return varying(tree, axes_of(tree)) if are_in_use() else tree
 
 
 def example(shape: tuple[int, ...], dtype: Any, like: Any) -> Any:
-    """An argument to trace for, which varies as the tree `like` does."""
+    """An example argument for tracing, which varies along the same axes as the tree `like`."""
     blank: Any = jnp.zeros if are_in_use() else jax.ShapeDtypeStruct
     return varying(blank(shape, dtype), axes_of(like))

@@ -11,12 +11,17 @@ from ttcg_jax._core.vector import Vector, is_spread
 
 Joins = Sequence[Callable[[Array, Array], Array]]
 
-# A joint reduction adds its terms in order, which is accurate only for so many.
+# A joint reduction adds its terms one after another, which loses accuracy beyond this many. A
+# longer array is summed in runs, and then the sums of the runs are.
 _LONGEST_RUN = 2**13
-# XLA's CPU code takes one term at a time, but adds so many rows with vector instructions. That
-# pays from the first size on, and for as long as the rows' sums stay in the cache.
-_ROWS, _LEAST_FOLDED, _MOST_FOLDED = 8, 64, 2**17
-# Shorter runs would leave too many sums for the next pass.
+# XLA's CPU code adds one term at a time, but adds whole rows with vector instructions. So an array
+# is first folded: cut into this many rows, which are added together.
+_ROWS = 8
+# Folding gains nothing for fewer entries than this.
+_LEAST_FOLDED = 64
+# Beyond this many entries the sum of the rows no longer fits in the cache.
+_MOST_FOLDED = 2**17
+# The least length of a run. Shorter runs would leave too many sums for the next pass.
 _SHORTEST_RUN = 256
 
 
@@ -26,9 +31,10 @@ def reduce_together(
     *,
     is_frequent: bool = False,
 ) -> dict[str, Array]:
-    """By name, the sums of some vectors, and the greatest entries of others that are never < 0.
+    """The sum of each vector in `to_sum`, and the largest entry of each in `to_maximise`, by name.
 
-    One that `is_frequent` runs up to four times as fast on a CPU, and takes longer to compile.
+    The latter must have no negative entry. With `is_frequent` the reduction runs up to four times
+    as fast on a CPU, but takes longer to compile.
     """
     vectors = to_sum | (to_maximise or {})
     joins = [lax.add if name in to_sum else lax.max for name in vectors]
@@ -72,7 +78,7 @@ def _in_runs(joins: Joins, blocks: Sequence[Array]) -> tuple[Array, ...]:
 
 
 def _folded(joins: Joins, blocks: Sequence[Array]) -> tuple[Array, ...]:
-    # The bits of a modulus are ordered as it is, with NaN last, and integers compare far sooner.
+    # Non-negative floats are ordered as their bits are, with NaN last, and integers compare faster.
     dtype = blocks[0].dtype
     terms: Sequence[Array] = [
         block if op is lax.add else jnp.abs(block).view(f"uint{8 * dtype.itemsize}")

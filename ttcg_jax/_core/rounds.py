@@ -29,7 +29,7 @@ from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
 
-# It sees the state after a trip, and returns it, perhaps stopped, with its own notes.
+# A watcher sees the state after each trip. It returns the state, perhaps stopped, and its notes.
 Watch = Callable[[State, Turn, Any], tuple[State, Any]]
 
 
@@ -50,7 +50,7 @@ def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) 
             solver, oracle, Run(State(descent, *rest), notes, allowance), watch
         )
         if solver.measuring is not None:
-            # Its own allowance, or the descents of a batch could starve its measurements.
+            # Measuring gets its own allowance, or the descents of a batch could use it all up.
             state, also_left = _measure(solver, oracle, state, allowance)
             left = None if left is None else left + also_left - allowance - 1
         state = _reviewed_in_place(solver, oracle, state)
@@ -90,14 +90,14 @@ def tell(
 
 
 def reviewed(solver: Solver, state: State) -> State:
-    """With the next round begun, if that is due. It makes no accelerator wait for the host."""
+    """Begin the next round, if that is due. This form never makes an accelerator wait."""
     state = review.at_cap(solver, state)
     is_due = review.is_due(solver, state)
     return rarely(is_due, lambda now: select(is_due, review.next_round(solver, now), now), state)
 
 
 def _reviewed_in_place(solver: Solver, oracle: Oracle, state: State) -> State:
-    """Likewise, with no second state but with that wait, which suits a loop of rounds."""
+    """As `reviewed`, but it branches instead of copying the state. That suits a loop of rounds."""
     state = review.at_cap(solver, state)
     is_due = review.is_due(solver, state)
 
@@ -127,7 +127,7 @@ def _after_probe(solver: Solver, oracle: Oracle, state: State) -> State:
 
 
 def _descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) -> Run:
-    """Its loop carries only the descent."""
+    """Take trips until the descent ends. The loop carries no other part of the state."""
     state = begun.state
 
     def goes_on(descent: Descent, notes: Any, allowance: Any) -> Array:
@@ -135,7 +135,7 @@ def _descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) ->
 
     def one_trip(descent: Descent, notes: Any, allowance: Any) -> Any:
         x = trip.trial_point(solver, descent)
-        if isinstance(state.measurement, Krylov):  # a member of a batch may have lent it its x
+        if isinstance(state.measurement, Krylov):  # a member that is measuring uses x as workspace
             x = select_members(descent.scalars.is_active, x, descent.best.x)
         # Without barriers XLA would compute the point, and a cheap gradient, anew for each reader.
         x = lax.optimization_barrier(x)
@@ -151,7 +151,7 @@ def _descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) ->
 
 
 def _measure(solver: Solver, oracle: Oracle, state: State, allowance: Any) -> tuple[State, Any]:
-    """Its loop carries only the measurement and the counts."""
+    """Take products until the measurement ends. The loop carries only it and the counts."""
     assert solver.measuring is not None
     columns = solver.measuring.columns
 

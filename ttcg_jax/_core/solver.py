@@ -15,9 +15,10 @@ from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.method import Method
 from ttcg_jax._core.vector import Vector
 
-# The roundings that a sum of a few terms gathers.
+# A value of f is trusted to within this many rounding errors, as befits a sum of a few terms.
 _LAST_DIGITS = 8
-# Those of the units, and of a proof where the Hessian is well conditioned.
+# A guess at the products in a Krylov measurement: enough to find the variables' scales, and for
+# the proof if the Hessian is well conditioned.
 _FEW_PRODUCTS = 16
 
 
@@ -37,26 +38,27 @@ class Limits(NamedTuple):
 class Traits(NamedTuple):
     """What a descent must know of its kind of metric. `metrics.traits_of` gives them."""
 
-    vectors: Any  # that it keeps
-    share_of_fall: float  # an f that is below it has reached zero
+    vectors: Any  # the number of vectors that the metric stores
+    share_of_fall: float  # f counts as zero once it is below this fraction of its total decrease
     keeps_pairs: bool = False
-    is_self_scaled: bool = False  # so its natural step is 1, which gains nearly all that is left
+    is_self_scaled: bool = False  # as in Newton's method, a step of 1 gains nearly all there is
 
 
 class ProductKind(NamedTuple):
-    """What a product with the Hessian is."""
+    """How a Hessian-vector product is computed and counted."""
 
     is_exact: bool  # or else it is a difference of gradients
-    is_call: bool  # the objective can tell that it ran, so `nfev` counts it too
+    is_call: bool  # it visibly calls the objective, as by a callback, so `nfev` counts it too
 
 
 class Setup(NamedTuple):
     """How a metric is built between two descents."""
 
-    # From the curvature operator: the state of `Solver.precondition`; or those of `Dense.new`.
+    # It takes the curvature operator, and returns the state for `Solver.precondition` or, with full
+    # memory, the arguments of `Dense.new`.
     build: Callable[[Any], Any]
-    products: int = 0  # that a build takes. One that takes any has Newton's scale.
-    period: int | None = None  # the iterations that a metric serves; None lets them grow
+    products: int = 0  # in one build. If there are any, the metric has the inverse Hessian's scale.
+    period: int | None = None  # the iterations between builds; with None, the interval grows
 
 
 class Measuring(NamedTuple):
@@ -64,7 +66,7 @@ class Measuring(NamedTuple):
 
     by: Literal["hessian", "krylov"]
     at_start: bool = False
-    columns: int = 1  # of the Hessian, taken at once
+    columns: int = 1  # the number of the Hessian's columns that are computed at once
     period: int | None = None  # the iterations after which a descent gets a new metric
     skips_start: Any = False  # the cap leaves no room to measure the start
 
@@ -77,7 +79,7 @@ class Solver:
     memory: int | str
     traits: Traits
     learns_diagonal: bool
-    precondition: Callable[..., Vector] | None  # of v; with a `setup`, of its state and v
+    precondition: Callable[..., Vector] | None  # v -> M⁻¹v; with a `setup`, (state, v) -> M⁻¹v
     setup: Setup | None
     measuring: Measuring | None  # None with a tolerance, and in optax
     product_kind: ProductKind | None = None  # None if no product is taken
@@ -85,7 +87,7 @@ class Solver:
     has_tolerance: bool  # if not, `limits.gtol` is only an aim, and the curvature decides
     layout: Layout
     size: Any  # the number of unknowns, less any padding
-    eps: float  # the rounding unit of x or f, whichever is coarser
+    eps: float  # the machine epsilon of x or f, whichever is larger
     geometry: Geometry
     x_scale: Vector | None
     cancelled: Any = None  # the size of the terms that cancel in f, if its caller knows that
@@ -111,7 +113,7 @@ class Solver:
 
     @property
     def products_a_measurement(self) -> int:
-        """Roughly."""
+        """A rough count of the products in one measurement."""
         if self.measuring is None:
             return 0
         return self.layout.size if self.measuring.by == "hessian" else _FEW_PRODUCTS
@@ -122,11 +124,11 @@ class Solver:
         return self.eps
 
     def blur(self, x: Vector) -> Vector:
-        """How far from a minimum each variable may have to stay."""
+        """How far from a minimum each variable may have to stay, because x is rounded."""
         return self.layout.blur(x)
 
     def set_up(self, state: Any) -> "Solver":
-        """With its preconditioner a function of v alone."""
+        """The solver, with its preconditioner bound to this `state`."""
         if self.setup is None or self.precondition is None:
             return self
         return dataclasses.replace(self, precondition=functools.partial(self.precondition, state))
@@ -148,7 +150,7 @@ class Solver:
         return where(limits.max_products > 0, limits.max_products - nhev, shared)
 
     def counted(self, nfev: Array, nhev: Array, products: Any) -> tuple[Array, Array]:
-        """The counts after so many more products. Those taken together make one call."""
+        """`nfev` and `nhev` after further products. Exact ones taken together make one call."""
         assert self.product_kind is not None
         calls = jnp.minimum(products, 1) if self.product_kind.is_exact else products
         return nfev + calls * int(self.product_kind.is_call), nhev + products
@@ -158,7 +160,7 @@ class Solver:
         return step if self.traits.is_self_scaled else step * unit
 
     def last_digits(self, value: Array) -> Array:
-        """The rounding that a value of f must be allowed."""
+        """The rounding error to allow for in this value of f."""
         terms = abs(value) if self.cancelled is None else abs(value) + self.cancelled
         return _LAST_DIGITS * self.eps * terms
 

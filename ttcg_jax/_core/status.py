@@ -39,10 +39,11 @@ def message_of(status: Status, has_rounded_products: bool) -> str:
 
 
 ROUNDED_PRODUCTS = (
-    "The objective has float32 products below the highest precision. A GPU or a TPU rounds those, "
-    "which is the likely cause there: unset jax_default_matmul_precision, and any precision= of an "
-    "operation. Otherwise: "
+    "The objective has float32 matrix products below the highest precision. A GPU or a TPU rounds "
+    "those, which is the likely cause there: unset jax_default_matmul_precision, and any "
+    "precision= of an operation. Otherwise: "
 )
+# Noise in f can cause these statuses, so their messages mention a lowered precision.
 _FROM_NOISE = (
     Status.LINE_SEARCH_FAILED,
     Status.PRECISION_LIMIT,
@@ -54,7 +55,7 @@ _CONTINUE = "or pass this result as x0 to continue."
 _MESSAGES = {
     Status.CONVERGED: (
         "Converged: max|g| is within gtol or, if no tolerance was given, the measured curvature "
-        "shows that little is left to gain."
+        "shows that f can fall very little further."
     ),
     Status.MAX_ITER: f"Reached the iteration cap. Raise max_iter, {_CONTINUE}",
     Status.LINE_SEARCH_FAILED: (
@@ -78,7 +79,7 @@ _MESSAGES = {
     ),
     Status.BAD_PRECONDITIONER: (
         "The preconditioner is not positive definite: it gave vᵀM⁻¹v ≤ 0, or a value that is not "
-        "finite. Check its sign, and shift its zero modes."
+        "finite. Check its sign. If M is singular, add a small multiple of the identity to it."
     ),
     Status.CROSSED_BOUNDS: (
         "The bounds are crossed or NaN, so no point lies within them and nothing was evaluated. "
@@ -92,13 +93,13 @@ _MESSAGES = {
     Status.CONVERGED_L2: "Converged: the gradient's 2-norm is within gtol_l2.",
     Status.CONVERGED_RELATIVE: "Converged: max|g| is within gtol_rel times its value at x0.",
     Status.PLATEAU: (
-        "Nothing is left to gain here, but x has run onto a plateau: a rate has grown until its "
-        "term vanished, say, or f is flat around a saddle. Start nearer to the answer, give "
-        "bounds or x_scale, or drop a variable. To accept x, give gtol."
+        "f cannot be lowered from here, but x is on a plateau: for example, a rate has grown until "
+        "its term vanished, or f is flat around a saddle. Start nearer to the answer, give bounds "
+        "or x_scale, or drop a variable. To accept x, give gtol."
     ),
     Status.UNVERIFIED: (
-        "The descent found no more to gain, but the check of its curvature was cut short. So x may "
-        "be a saddle, or on the slope of a long valley. Pass this result as x0 to go on, raise "
+        "f has stopped falling, but the check of the curvature at x was cut short. So x may be a "
+        "saddle, or on the slope of a long valley. Pass this result as x0 to go on, raise "
         "max_evals, or give a preconditioner. To accept x by its gradient alone, give gtol."
     ),
     Status.INFEASIBLE: (

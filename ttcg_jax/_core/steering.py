@@ -28,7 +28,7 @@ def stop(state: State, status: Any, when: Any = True) -> State:
 
 
 def pause(state: State, when: Any) -> State:
-    """Hold a solve still, so that its loop returns to the caller."""
+    """Suspend a solve, so that its loop returns to the caller."""
     return stop(state, _PAUSED, when)
 
 
@@ -55,14 +55,14 @@ def evaluate_again(state: State, when: Any) -> State:
 
 
 def gain_left(solver: Solver, state: State, turn: Turn, steps: Array) -> Array:
-    """A guess at what a descent can still gain, after this turn and so many steps."""
+    """Estimate how much more f can fall, from the next step's gain and the `steps` so far."""
     step = state.descent.scalars.bracket.step
     of_the_next_step = step * turn.slope * (-0.5 * state.context.per_unit)
     return of_the_next_step * (turn.scale if solver.traits.is_self_scaled else solver.scalar(steps))
 
 
 def has_met_negative_curvature(state: State) -> Any:
-    """Whether the last check went past some, since a search along it had gained nothing."""
+    """Whether the last check ignored negative curvature, since a search along it gained nothing."""
     forecast = state.round_start.forecast
     if forecast is None:
         return np.False_
@@ -80,7 +80,7 @@ def has_stalled(state: State) -> Array:
 
 
 def postpone_check(state: State, when: Any) -> State:
-    """Let a descent that has just settled go on, for an aim that its own tests do not know."""
+    """Let a descent that has just settled go on, because the caller has a stricter test."""
     return _ended(state, GOES_ON, when & has_settled(state))
 
 
@@ -97,7 +97,7 @@ def build_again(state: State, when: Any) -> State:
 
 
 def go_on(state: State, status: Any) -> State:
-    """Take up a stored solve, whose status is now this one."""
+    """Resume a stored solve, with this status."""
     now = state.descent.scalars
     is_owed = now.origin.interpolated & (status == RUNNING) & (now.ending == GOES_ON)
     return state.with_scalars(status=status, origin=now.origin._replace(unevaluated=is_owed))
@@ -105,7 +105,7 @@ def go_on(state: State, status: Any) -> State:
 
 def replace_best(state: State, at: Evaluation, best: Best | None = None, when: Any = True) -> State:
     """Put another evaluation in the best point's place, with its value and norm if they differ."""
-    # Unconditionally, it may have another structure.
+    # With no condition nothing is selected, so `at` may have another structure than the old point.
     at = at if when is True else select(when, at, state.descent.best)
     descent = state.descent._replace(best=at)
     if best is not None:

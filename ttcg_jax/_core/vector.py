@@ -21,7 +21,7 @@ class Vector:
     blocks: tuple[Array, ...]
 
     def map(self, function: Callable[..., Array], *others: Any) -> "Vector":
-        """Apply `function` to each block, and to the like block of each vector in `others`."""
+        """Apply `function` to each block, with the matching block of each vector in `others`."""
         count = len(self.blocks)
         columns = [v.blocks if isinstance(v, Vector) else (v,) * count for v in others]
         return Vector(tuple(map(function, self.blocks, *columns)))
@@ -71,7 +71,7 @@ class Vector:
 
 
 def flat(vector: Vector) -> Array:
-    """All the entries in one array, which every device of an explicit mesh has whole."""
+    """All the entries in one array. On an explicit mesh it is replicated on every device."""
 
     def whole(block: Array) -> Array:
         sharding = jax.typeof(block).sharding
@@ -113,9 +113,10 @@ def is_spread(array: Any) -> bool:
 
 
 def at_random(like: Vector, seed: Array) -> Vector:
-    """Entries of either sign and of size 0.5 to 1.5, which depend on their place and the seed.
+    """Pseudorandom entries of either sign, and of size 0.5 to 1.5.
 
-    A hash, since `jax.random` would add much to compile and depend on JAX's configuration.
+    Each is a hash of its index and the seed. `jax.random` would take much longer to compile, and
+    would depend on JAX's configuration.
     """
 
     def block(number: int, like: Array) -> Array:
@@ -135,5 +136,5 @@ def at_random(like: Vector, seed: Array) -> Vector:
 
 
 def times(left: Array, right: Array, **options: Any) -> Array:
-    """A product of matrices that no accelerator rounds."""
+    """A matrix product at full precision, which a GPU or a TPU does not use by default."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST, **options)

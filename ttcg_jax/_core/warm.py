@@ -1,6 +1,6 @@
-"""A warm start: going on with a changed objective, in the metric that the last one taught.
+"""A warm start: going on with a changed objective, in the metric learned on the old one.
 
-A continued solve, optax's new data and each round of a constrained solve all come in this way.
+It serves a continued solve, new data in optax, and each outer iteration of a constrained solve.
 """
 
 from typing import Any
@@ -18,12 +18,13 @@ from ttcg_jax._core.state import State, first_state
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import Vector
 
-# Of |f|. After more, the objective may be in other units, and its metric with it.
+# The metric is kept if f at the same point changes by at most this fraction of |f|. After a larger
+# change the objective may have been rescaled, and the metric would have the wrong size.
 _MODERATE_CHANGE = 0.5
 
 
 def cold_start(solver: Solver, first: State, at: Evaluation, value: Array) -> State:
-    """A first state after the evaluation of its point. A trip would take far longer to compile."""
+    """Take the evaluation of the start into a first state. A trip would compile far more."""
     descent, context = first.descent._replace(best=at), first.context
     gradient = solver.geometry.needed(at.gradient)
     norm = solver.layout.moduli(solver.geometry.stationarity(at.x, gradient)).max()
@@ -46,7 +47,7 @@ def cold_start(solver: Solver, first: State, at: Evaluation, value: Array) -> St
 
 
 def is_moderate(before: Array, after: Array) -> Array:
-    """Whether a change of the value at one point is small enough for the metric to hold."""
+    """Whether a change of the value at one point is small enough to keep the metric."""
     return jnp.abs(after - before) <= _MODERATE_CHANGE * jnp.abs(before)
 
 
@@ -55,7 +56,7 @@ def restart(
 ) -> State:
     """Go on with another objective, as one solve with one set of counts and caps.
 
-    The check of a minimum takes the objective to have made this `fall` already.
+    The check of a minimum assumes that the new objective has already decreased by `fall`.
     """
     before, context = old.descent.scalars, old.context
     first = first_state(solver, at.x, at.extra).with_counts(before.nit, before.nfev, context.nhev)
@@ -86,12 +87,12 @@ def restored(stored: State, fresh: State, *, has_measurement: bool) -> State:
 
 
 def searching(stored: State) -> State:
-    """A state of a format that did not say how its descent had ended."""
+    """Mark a state as searching. Old formats did not store how the descent had ended."""
     return stored.with_scalars(ending=jnp.int32(GOES_ON))
 
 
 def with_step_limit(solver: Solver, state: State) -> State:
-    """A state that was stored without its longest step."""
+    """Recompute the limit on the step, for a state that was stored without it."""
     return state._replace(descent=trust.limited(solver, state.context, state.descent))
 
 
@@ -112,9 +113,10 @@ def shifted(state: State, at: Evaluation, best: Best, change: Vector) -> State:
 
 
 def warm_start(solver: Solver, old: State, cold: State, keeps: Any) -> State:
-    """`cold`; or if it `keeps` the old metric, a descent in that. No verdict carries over.
+    """A new descent in the old metric if it `keeps` that, and otherwise `cold`.
 
-    The counts then go on from the old ones, since the metric keeps time by them.
+    No verdict carries over. If the metric is kept, so are the counts, since the learned diagonal
+    schedules its updates by the iteration number.
     """
     before, (value, norm) = old.descent.scalars, cold.descent.scalars.best
     scale = before.heading.secant_step

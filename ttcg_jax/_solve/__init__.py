@@ -1,6 +1,6 @@
-"""From a user's arguments to a result. `minimize.py` takes an objective through the folders,
-by way of `task.py` and `stages.py`:
+"""From a user's arguments to a result. Start at `minimize.py`.
 
-`arguments/` checks it, `compiling/` traces it once, `running/` solves it, `results/` reports, and
-`derivatives/` adds error bars and derivatives.
+`arguments/` checks the call, `compiling/` traces its functions, `running/` runs the solver,
+`results/` reports, and `derivatives/` adds error bars and derivatives. `constraints/` wraps the
+solver in an augmented Lagrangian. `stages.py` takes a `Task` through these steps.
 """

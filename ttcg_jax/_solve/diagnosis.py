@@ -18,7 +18,7 @@ from ttcg_jax._solve.results.result import Result, memory_code
 
 
 def noting_rounding(result: Result, objective: Objective) -> Result:
-    """So that its message can name a precision that the user has lowered."""
+    """Note in the result if the user lowered the matrix precision, for its message to mention."""
     if ROUNDED_PRODUCT not in objective.features:
         return result
     return dataclasses.replace(result, _memory=_as_rounded(result._memory))
@@ -30,10 +30,10 @@ def _as_rounded(code: Array) -> Array:
 
 
 def debug_numbers(results: Result, call_of: Callable[[Any], Given]) -> None:
-    """Under `jax.debug_nans` or `debug_infs`, call the objective plainly where it is not finite.
+    """Under `jax.debug_nans` or `debug_infs`, call the objective again where it was not finite.
 
-    JAX then names the operation, where of the solve it could name only the loop. `call_of` takes
-    the flat index of a member.
+    Outside the compiled loop, JAX can name the operation at fault. `call_of` gives the objective
+    for the flat index of a batch's member.
     """
     if not is_debugging() or is_staging():
         return
@@ -50,5 +50,5 @@ def debug_numbers(results: Result, call_of: Callable[[Any], Given]) -> None:
             jax.grad(lambda x: checked_call(given, x)[0])(x)
     except FloatingPointError:
         raise
-    except Exception:  # it runs only when traced, or in forward mode; the status still tells
+    except Exception:  # the objective needs tracing or forward mode; the status must then do
         return

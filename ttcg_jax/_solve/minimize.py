@@ -32,7 +32,7 @@ from ttcg_jax._solve.running import resume, segments
 from ttcg_jax._solve.running.listener import Listener
 from ttcg_jax._solve.task import Task, Watching
 
-# Building a method from its name takes as long as a small solve.
+# Options of plain types are cached, since building a method takes as long as a small solve.
 _check_plain_options: Callable[..., Options] = functools.lru_cache(typed=True)(check_options)
 _PLAIN_TYPES = {str, int, float, type(None)}
 
@@ -74,11 +74,11 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)` returns a real scalar.
-        x0: The start: a pytree of real or complex arrays, or a model, whose leaves that are no
-            numbers are left unchanged. Or an earlier `Result`, to continue that solve with the
+        x0: The start: a pytree of real or complex arrays, or a model, whose non-numeric
+            leaves are left unchanged. Or an earlier `Result`, to continue that solve with the
             same method; the caps then count from where it stopped.
-        args: A tuple of further arguments. Anything else is one argument. They mean what they
-            would in `fun(x, *args)`, and new arrays of the same shapes compile nothing.
+        args: A tuple of further arguments for `fun`. Anything else is one argument. They are
+            passed as they are, and new arrays of the same shapes compile nothing.
         method: A name, or what a function of `ttcg_jax.methods` returns.
         line_search: A name, or what a function of `ttcg_jax.line_searches` returns. None is the
             method's own.
@@ -102,10 +102,11 @@ def minimize(
         progress: Show a progress bar.
         gtol_l2: Succeed where ‖g‖₂ ≤ gtol_l2.
         gtol_rel: Succeed where max|g| is at most this share of its value at the start.
-        ftol: Stop where an iteration changes f by at most ftol·|f|. This alone is no success.
-        xtol: Stop where an iteration changes no entry of x by more than xtol. Nor is this.
+        ftol: Stop where an iteration changes f by at most ftol·|f|. This is not a success.
+        xtol: Stop where an iteration changes no entry of x by more than xtol. This is not a
+            success either.
         x_scale: The size of a sensible move of each variable: a positive scalar, or a pytree like
-            x0. None finds it.
+            x0. With None, the solver estimates it.
         hess_inv: Fill `Result.hess_inv` and `Result.stderr`, from the true Hessian at `Result.x`.
         manifold: One of `ttcg_jax.manifolds`, for each leaf of x0; or a pytree of them, in which a
             dict may leave out keys. `fun` is evaluated only there, and gradients are Riemannian.
@@ -215,7 +216,7 @@ def _minimize(task: Task) -> segments.Loop:
 
 
 def _with_errors(task: Task, result: Result, wanted: errors.Wanted) -> Result:
-    """From no more than they depend on, so that they are seldom compiled again."""
+    """Add the error bars. Their program gets only what they need, so it seldom compiles again."""
     task = task._replace(x0=None, watching=Watching(), earlier=None)
     bare = dataclasses.replace(result, aux=None, history=None, _state=None)
     return dataclasses.replace(result, **errors.run_on(stages.errors_at, task, bare, wanted))

@@ -1,4 +1,4 @@
-"""The stages that `minimize` and the batches take a task through. Only here do constraints fork."""
+"""The stages of a task, for `minimize` and the batches. Each has a form for constraints too."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ from ttcg_jax._solve.task import Task
 def with_options_traced(
     task: Task, given: Given, x: Any, constraints: Any, multipliers: Any = None
 ) -> Task:
-    """With the user's other functions traced as the objective was, for a point like x."""
+    """The task, with the functions among its options and its constraints traced at x's shapes."""
     options = capture_options(task.options, x, given)
     if constraints is not None or multipliers is not None:
         options = options._replace(
@@ -32,7 +32,7 @@ def with_options_traced(
 
 
 def solve_of(task: Task) -> Runner:
-    """Ready to run. Call it under `jit`."""
+    """The task's solve, ready to run. Call it under `jit`."""
     if task.options.constraints is not None:
         return constrained.solve_of(task)
     problem = prepare(task.objective, task.x0, task.options, task.size)
@@ -49,6 +49,6 @@ def errors_at(task: Task, result: Result, wanted: Wanted, live: Any = True) -> d
 
 
 def differentiable(task: Task, result: Result, inputs: list[Array]) -> Result:
-    """`result`, which carries no derivative, with those of the solution by the traced `inputs`."""
+    """Attach to `result` the implicit derivatives with respect to the traced `inputs`."""
     module = implicit if task.options.constraints is None else constrained_derivatives
     return module.differentiable(result, task.objective, task.options, inputs)

@@ -16,18 +16,18 @@ from ttcg_jax._solve.results.result import Result
 class Watching:
     """What a user asked to see."""
 
-    ticket: Any = None  # of the listener on the host, if one is needed
+    ticket: Any = None  # identifies the listener on the host, if one is needed
     rows: int = static(0)
     calls_back: bool = static(False)
     shows_progress: bool = static(False)
 
 
 class Task(NamedTuple):
-    """As a pytree, it is all the data that a solve reads."""
+    """One solve. It is a pytree, whose leaves are all the data that the solve reads."""
 
     objective: Objective
     x0: Any
     options: Options
     watching: Watching
-    earlier: Result | None = None  # to go on from
-    size: Any = None  # the entries of x0 that are no padding, if it has any
+    earlier: Result | None = None  # the result to continue from
+    size: Any = None  # if x0 is padded, the number of its entries that are real unknowns

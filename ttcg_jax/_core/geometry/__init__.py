@@ -16,12 +16,12 @@ __all__ = ["Box", "Face", "Geometry", "Product"]
 
 
 class Face(NamedTuple):
-    """The linear space of the moves from a point. Calling it projects a vector onto that.
+    """The subspace in which a point may move. Calling it projects a vector onto that subspace.
 
-    That is also how a direction is carried there from another point.
+    The same projection transports a direction there from another point.
     """
 
-    free: Vector | None = None  # the variables that no bound holds
+    free: Vector | None = None  # the variables that are not at an active bound
     to_tangent: Callable[[Vector], Vector] | None = None
     movable: Callable[[Vector], Vector] | None = None  # the variables that can follow a direction
 
@@ -30,7 +30,7 @@ class Face(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """Whatever it lacks adds nothing to a program."""
+    """The bounds and the manifold of a problem. One that is None adds nothing to the program."""
 
     box: Box | None = None
     manifold: Product | None = None
@@ -40,7 +40,7 @@ class Geometry(NamedTuple):
         return self.box is None and self.manifold is None
 
     def placed(self, x: Vector) -> tuple[Vector, Array]:
-        """A start that stands for x, and RUNNING; or else x, and the status that says why not."""
+        """x moved into the feasible set, and RUNNING; or x, and the status that says why not."""
         faults = []
         if self.manifold is not None:
             x, is_placed = self.manifold.placed(x)
@@ -54,7 +54,7 @@ class Geometry(NamedTuple):
         return x if self.box is None else self.box.project(x)
 
     def moved(self, x: Vector, v: Vector) -> Vector:
-        """The point that stands for x + v."""
+        """x + v, retracted onto the manifold and projected into the box."""
         return self.within(x + v if self.manifold is None else self.manifold.retract(x, v))
 
     def tangent(self, x: Vector, free: Vector | None = None) -> Face:
@@ -62,7 +62,7 @@ class Geometry(NamedTuple):
         return Face(free, None if manifold is None else lambda v: manifold.project(x, v))
 
     def face(self, x: Vector, gradient: Vector) -> Face:
-        """The moves of the variables that the gradient does not press against a bound."""
+        """The face at x: it leaves out the variables that the gradient presses against a bound."""
         if (box := self.box) is None:
             return self.tangent(x)
         return self.tangent(x, box.free(x, gradient))._replace(movable=lambda d: box.movable(x, d))
@@ -72,11 +72,11 @@ class Geometry(NamedTuple):
         return self.tangent(x, self.box and self.box.movable(x, direction))(direction)
 
     def mirrored(self, x: Vector, move: Vector) -> Vector:
-        """The move, but the other way for each variable that a bound stops."""
+        """The move, reversed for each variable that a bound blocks."""
         return move if self.box is None else self.box.movable(x, move).map(jnp.where, move, -move)
 
     def needed(self, gradient: Vector) -> Vector:
-        """A variable that cannot move needs no slope, and may have none."""
+        """The gradient, with zero for each variable that equal bounds fix. There it may be NaN."""
         return gradient.only(self.box and self.box.has_room())
 
     def stationarity(self, x: Vector, gradient: Vector) -> Vector:
@@ -84,9 +84,9 @@ class Geometry(NamedTuple):
         return gradient if self.box is None else self.box.projected_gradient(x, gradient)
 
     def chord(self, x: Vector, direction: Vector, step: Array) -> Vector:
-        """The straight way to where a step ends, over its length."""
+        """The straight line from x to the projected end of a step, divided by the step length."""
         return direction if self.box is None else self.box.chord(x, direction, step)
 
     def shared(self, sizes: Vector) -> Vector:
-        """Made equal within each curved part, so that as weights they commute with a projection."""
+        """`sizes`, equal within each sphere or frame, so that scaling commutes with projection."""
         return sizes if self.manifold is None else self.manifold.shared(sizes)

@@ -9,7 +9,7 @@ from ttcg_jax._core.vector import Vector
 
 
 def are_crossed(lower: Any, upper: Any) -> Any:
-    """Or NaN, or both infinite on one side."""
+    """Whether no finite point lies between the bounds. A NaN bound counts as crossed."""
     return ~((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
 
 
@@ -54,7 +54,7 @@ class Box(NamedTuple):
         return touches.map(lambda on, g: on & ~jnp.isfinite(g), gradient)
 
     def inset(self, is_inset: Vector, eps: float) -> "Box":
-        """The box, a hair smaller where `is_inset`: f has no slope on those variables' bounds."""
+        """The box, shrunk by a rounding error where g is not finite on a bound (`is_inset`)."""
 
         def inward(bound: Array, other: Array, is_inset: Array) -> Array:
             half_way = other / 2 - bound / 2

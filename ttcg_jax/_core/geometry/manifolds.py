@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ttcg_jax._core.vector import times, zeros_like
 
-# Columns that are closer than so many roundings are dependent.
+# Columns count as dependent if they are independent by fewer than this many rounding errors.
 _ROUNDINGS = 16
 
 
@@ -43,7 +43,7 @@ class Manifold:
         return self.retract(x, jnp.zeros_like(x))
 
     def _part(self, ndim: int) -> tuple[int, ...]:
-        """The axes of a part. Parts move independently."""
+        """The axes of one part, such as one sphere of a stack. Parts move independently."""
         return tuple(range(ndim))
 
     def _pace(self, v: Array) -> Array | None:
@@ -51,7 +51,7 @@ class Manifold:
         return None
 
     def _misfit(self, shape: tuple[Any, ...]) -> str | None:
-        """What an array needs, if this shape lacks it."""
+        """If this shape does not fit the manifold, the words for what is needed."""
         return None
 
 
@@ -130,7 +130,7 @@ class Stiefel(Manifold):
         return _orthonormalised(x + v)[0]
 
     def _placed(self, x: Array) -> Array:
-        # Cholesky's factor squares the condition number, unless a first pass is shifted.
+        # Cholesky QR squares the condition number, so the first of three passes is shifted.
         eps, columns = float(jnp.finfo(x.dtype).eps), x.shape[-1]
         x, first = _orthonormalised(Sphere(-2)._placed(x), shift=_ROUNDINGS * columns * eps)
         x, second = _orthonormalised(x)
@@ -186,7 +186,7 @@ def _gram(x: Array, v: Array) -> Array:
 
 
 def _orthonormalised(x: Array, shift: float = 0) -> tuple[Array, Array]:
-    """Q and R's diagonal, by Cholesky's factor. It needs only products over the long axis."""
+    """Q and the diagonal of R, by Cholesky QR, which only multiplies along the long axis."""
     gram = _gram(x, x)
     identity = zeros_like(gram) + jnp.eye(x.shape[-1], dtype=x.dtype)[(None,) * (x.ndim - 2)]
     cholesky: Any = jnp.linalg.cholesky

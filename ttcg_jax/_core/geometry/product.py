@@ -12,12 +12,13 @@ from ttcg_jax._core.geometry.manifolds import Manifold
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector
 
-# A point that is within so many roundings of the manifold is on it.
+# A start within this many rounding errors of the manifold is left as it is, so that a continued
+# solve begins at exactly the same point.
 _ROUNDINGS = 8
 
 
 class Product(NamedTuple):
-    """Each leaf is taken out of its block, so it has its own axes however leaves are joined."""
+    """The product manifold. It unpacks each leaf from its block, so that it has its own axes."""
 
     layout: Layout
     manifolds: Sequence[Manifold | None]
@@ -29,7 +30,7 @@ class Product(NamedTuple):
         return self._mapped(lambda manifold, _, x, v: manifold.retract(x, v), x + v, x, v)
 
     def placed(self, x: Vector) -> tuple[Vector, Array]:
-        """A point on the manifold that stands for x, and whether there is one. If not, it is x."""
+        """x moved onto the manifold, and whether that was possible. If not, x is unchanged."""
         point = self._mapped(lambda manifold, x: manifold._placed(x), x)
         is_flat = self._is_flat(x)
         is_found = ~point.map(lambda entry, flat: ~(jnp.isfinite(entry) | flat), is_flat).max()
@@ -45,7 +46,7 @@ class Product(NamedTuple):
         return functools.reduce(jnp.maximum, known, jnp.zeros((), v.dtype))
 
     def shared(self, sizes: Vector) -> Vector:
-        """In the place of each size, the largest of its part."""
+        """Replace each size by the largest one in its sphere or frame."""
 
         def largest(manifold: Manifold, leaf: Array) -> Array:
             real = jnp.maximum(jnp.real(leaf), jnp.imag(leaf)) if jnp.iscomplexobj(leaf) else leaf
@@ -61,7 +62,7 @@ class Product(NamedTuple):
         return self.layout.treedef.flatten_up_to(self.layout.unpack(vector))
 
     def _mapped(self, function: Callable[..., Array], vector: Vector, *others: Vector) -> Vector:
-        """`vector`, with `function(manifold, its leaf, the others' leaves)` if it is curved."""
+        """Replace each leaf that has a manifold by `function(manifold, leaf, *other_leaves)`."""
         rows: Any = zip(self.manifolds, *map(self._leaves, (vector, *others)), strict=True)
         leaves = [function(manifold, *row) if manifold else row[0] for manifold, *row in rows]
         return self.layout.pack(self.layout.treedef.unflatten(leaves))

@@ -29,9 +29,10 @@ class Method:
     line_search: LineSearch
     restart: Restart
     _rule: Any = static(None)
-    _choices: tuple[tuple[str, Any], ...] = static(())  # the rule's arguments that are no numbers
+    _choices: tuple[tuple[str, Any], ...] = static(())  # the rule's non-numeric arguments
     _secant: Literal["signed", "positive"] | None = static(None)
-    # The first trial: the minimiser if the curvature is that of the last step, sᵀy/yᵀy, or 1.
+    # The first trial step. "curvature" is the minimiser if the line curves as the last one did,
+    # "secant" is sᵀy/yᵀy, and "one" is 1.
     _first_step: Literal["curvature", "secant", "one"] = static("curvature")
     # The earlier pair (d, y) that the rule also uses: that of the last restart, or the last step.
     _keeps: Literal["restart", "previous"] | None = static(None)

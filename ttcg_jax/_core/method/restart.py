@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ttcg_jax._core.method.rule import Products
 
-# Fewer quadratic lines in a row happen by chance.
+# The first restart needs f to be quadratic along this many lines in a row. Fewer happen by chance.
 _FIRST_RUN = 4
 
 
@@ -22,11 +22,11 @@ class Proposal(NamedTuple):
     length_squared: Array  # d₊ᵀd₊
     steps: Array  # since the last restart
     size: ArrayLike  # the number of unknowns
-    settled: ArrayLike = False  # `QuadraticRun` says so
+    settled: ArrayLike = False  # f has become quadratic; see `QuadraticRun`
 
 
 class QuadraticRun(NamedTuple):
-    """The run of lines that were quadratic, and the length at which it calls for a restart."""
+    """The number of lines in a row along which f was quadratic, and how many cause a restart."""
 
     lines: Array
     needed: Array
@@ -36,10 +36,10 @@ class QuadraticRun(NamedTuple):
         return cls(jnp.int32(0), jnp.int32(_FIRST_RUN))
 
     def after(self, quadratic: Array, steps: Array) -> tuple["QuadraticRun", Array]:
-        """The count after one more line, and whether f has settled since the last restart."""
+        """The count after one more line, and whether f became quadratic since the last restart."""
         lines = jnp.where(quadratic, self.lines + 1, 0)
         settled = (lines == self.needed) & (steps > lines)
-        # Asking for twice as many next time bounds the loss where f only seems to settle.
+        # Asking for twice as many next time bounds the loss where f only seems quadratic.
         return QuadraticRun(lines, jnp.where(settled, 2 * self.needed, self.needed)), settled
 
 

@@ -13,13 +13,19 @@ from ttcg_jax._core.control import select, where
 from ttcg_jax._core.fields import static
 from ttcg_jax._core.floats import from_range, power_of_two
 
-# A trial keeps this share of a bracket's width from each end, so that the bracket shrinks; or the
-# second from a low end that has not moved, since a first trial can be far too long.
-_MARGIN, _LEAST_RETREAT = 0.1, 0.01
-# Beyond a bracket a step grows by at least the first, and the second more with each trial. It
-# follows the secant up to the third times the blind growth.
-_LEAST_GROWTH, _FURTHER_GROWTH, _MOST_SECANT = 1.1, 0.5, 25
-# Of the dtype's exponents: a step that leaves room for x + step·d.
+# A trial stays this fraction of the bracket's width away from each end, so the bracket shrinks.
+_MARGIN = 0.1
+# The margin at the low end if that did not just move. It is smaller, since a first trial can be far
+# too long.
+_LEAST_RETREAT = 0.01
+# Until there is a bracket, the step grows by at least this factor, to ensure progress.
+_LEAST_GROWTH = 1.1
+# That least factor rises by this much with each trial, so that a timid secant step cannot creep.
+_FURTHER_GROWTH = 0.5
+# A secant step is at most this many times the step that the search would take with no model. Two
+# nearly equal slopes would otherwise send it arbitrarily far.
+_MOST_SECANT = 25
+# The longest step is the largest float to this power, which keeps x + step·d from overflowing.
 _SHARE_OF_RANGE = 0.7
 
 
@@ -37,7 +43,7 @@ class Line(NamedTuple):
     slope: Array
     length_squared: Array
     unit: Array
-    longest: Array | None = None  # step, if anything but the search limits it
+    longest: Array | None = None  # a limit on the step from outside the search, if there is one
 
 
 class Trial(NamedTuple):
@@ -48,7 +54,7 @@ class Trial(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """An acceptable step lies above `low`, and below `high` once that has a step."""
+    """An acceptable step lies between `low` and `high`. A `high.step` of 0 means no upper end."""
 
     step: Array  # the next to try
     low: Point
@@ -66,7 +72,7 @@ Judgement = tuple[Array, Bracket, Array]
 
 
 def longest_step(dtype: Any) -> ArrayLike:
-    """A line that still falls there is unbounded."""
+    """The longest step of any search. If f still falls there, it counts as unbounded below."""
     return from_range(dtype, lambda _, most: most**_SHARE_OF_RANGE)
 
 
@@ -101,6 +107,7 @@ class Wolfe(LineSearch):
     strong: bool = static(True)
     max_step: ArrayLike | None = None
 
+    # The search fails after this many trials, in which a growing step can reach the longest one.
     MOST_TRIALS = 40
 
     @property
@@ -153,12 +160,12 @@ def _decreased(trial: Trial, required: Array) -> Array:
 def _step_inside(low: Point, high: Point, low_moved: Array, trials: Array) -> Array:
     """The minimiser of a model through both ends, kept away from them."""
     width = high.step - low.step
-    # In units of the low end's slope and of the width, so that no square overflows.
+    # Relative to the low end's slope and to the width, so that no square overflows.
     end_slope = high.slope / -low.slope
     excess = (high.value - low.value) / (width * -low.slope) + 1
     quadratic, cubic = 3 * excess - end_slope - 1, end_slope + 1 - 2 * excess
     by_cubic = 1 / (quadratic + jnp.sqrt(quadratic * quadratic + 3 * cubic))
-    # A cubic cannot follow a steeper wall, and would creep back from it by thirds.
+    # If f rises faster than a cubic, the cubic model retreats only slowly. So fit a power instead.
     power = (end_slope + 1) / excess
     by_power = jnp.exp(-jnp.log(end_slope + 1) / (power - 1))
     fraction = where((power > 3) & (excess > 1), by_power, by_cubic)
@@ -174,7 +181,7 @@ def _step_inside(low: Point, high: Point, low_moved: Array, trials: Array) -> Ar
 
 
 def _step_beyond(before: Point, last: Point, trials: Array) -> Array:
-    """The secant step where the slope flattens; otherwise growth that itself grows."""
+    """The secant step if the slope is flattening; otherwise growth by a factor that doubles."""
     growth = power_of_two(2 + trials, last.step.dtype)
     secant = last.step + (last.step - before.step) * (last.slope / (before.slope - last.slope))
     least = last.step * (_LEAST_GROWTH + _FURTHER_GROWTH * trials.astype(last.step.dtype))
@@ -188,6 +195,7 @@ class Backtracking(LineSearch):
 
     shrink: ArrayLike
 
+    # The search fails after this many trials. It needs more than `Wolfe`, as it shrinks slowly.
     MOST_TRIALS = 100
 
     def required_change(self, trial: Trial, line: Line) -> Array:
@@ -206,7 +214,7 @@ class Armijo(Backtracking):
     c1: ArrayLike
 
     def first_step(self, guess: Array, line: Line) -> Array:
-        # Backtracking only shortens, so the steps can grow only here.
+        # Backtracking only shortens a step, so each search must begin with a longer one.
         return jnp.minimum(guess / self.shrink, longest_step(guess.dtype))
 
     def required_change(self, trial: Trial, line: Line) -> Array:

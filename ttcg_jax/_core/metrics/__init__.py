@@ -15,9 +15,13 @@ from ttcg_jax._core.vector import Vector
 
 __all__ = ["Metric", "Observation", "Pair", "Turn", "View", "new_metric"]
 
-# Of its fall. A dense metric converges superlinearly, so further digits of an exact fit are cheap.
-_VANISHED, _VANISHED_IF_DENSE = 1e-18, 1e-26
-# Two preconditioners are alike if their images of a gradient differ by less than this share.
+# f counts as zero once it is below this fraction of its total decrease. An exact fit needs such a
+# floor, since a test relative to |f| can never pass there.
+_VANISHED = 1e-18
+# The same for a dense metric. That converges superlinearly, so further digits are cheap.
+_VANISHED_IF_DENSE = 1e-26
+# Two preconditioners count as alike if their results for one gradient differ by less than this
+# fraction. The next build can then wait longer.
 _MOST_CHANGE = 0.3
 
 
@@ -28,7 +32,7 @@ def traits_of(memory: int | str, size: Any) -> Traits:
 
 
 def new_metric(solver: Solver, like: Vector, weights: Vector | None = None) -> Metric:
-    """One that has learned nothing. One that can learn starts from the diagonal `weights`."""
+    """A metric that has learned nothing yet. If it can learn, it starts from diagonal `weights`."""
     if solver.memory == "full":
         return Dense.new(solver, like.zeros() + (weights or first_weights(solver)))
     base = Diagonal.new(solver, like, weights) if solver.precondition is None else Given.new(like)
@@ -38,7 +42,7 @@ def new_metric(solver: Solver, like: Vector, weights: Vector | None = None) -> M
 def renewed(
     solver: Solver, old: Metric, diagonal: Vector, still_holds: Any, found: Any, is_measured: Any
 ) -> Metric:
-    """For a new descent: from the curvature that was `found`, from the `old` one, or blank."""
+    """The next descent's metric: from the curvature `found`, from the `old` metric, or blank."""
     blank = new_metric(solver, diagonal)
     if isinstance(old, Dense):
         if found is None:
@@ -52,7 +56,7 @@ def renewed(
 
 
 def acts_alike(old: Metric, new: Metric, g: Vector) -> Any:
-    """Whether a preconditioner that has just set out from g does much as the last one did there."""
+    """Whether a newly built preconditioner gives nearly the same M·g as the old one did."""
     before, after = (metric.base if isinstance(metric, Pairs) else metric for metric in (old, new))
     if not (isinstance(before, Given) and isinstance(after, Given)):
         return False
@@ -61,8 +65,8 @@ def acts_alike(old: Metric, new: Metric, g: Vector) -> Any:
 
 
 def diverted(metric: Metric, found: Any, is_measured: Any) -> Metric:
-    """After a measurement has chosen the first step. Only a whole Hessian's is the metric's own."""
+    """Adjust a dense metric whose first step comes from a Krylov measurement, and is not −Mg."""
     if not isinstance(metric, Dense) or found.factor is not None:
         return metric
-    # It learns along its own axes only, and so nothing from that step.
+    # Its update assumes a step along −Mg, so it must learn nothing from this one.
     return metric._replace(origin_image=jnp.where(is_measured, 0, metric.origin_image))

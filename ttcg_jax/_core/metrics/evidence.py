@@ -1,10 +1,10 @@
 """How far the learned diagonal D should follow a step.
 
-Any change of preconditioner costs conjugacy, and a rotated problem has no diagonal to find. So each
-pair (d, y) is first asked whether a diagonal explains it. If the Hessian is diagonal, every dᵢyᵢ is
-positive, however small the angle's cosine. If it has no preferred axes, the entries behave like
-correlated Gaussians, and Σ|dᵢyᵢ| has a known size. The evidence is where the pair lies between the
-two, and it sets how far Dᵢ moves towards |dᵢ/yᵢ|.
+Any change of preconditioner loses conjugacy, and a rotated problem has no diagonal to find. So each
+pair (d, y) is first tested for whether a diagonal Hessian explains it. If the Hessian is diagonal,
+every dᵢyᵢ is positive, however large the angle between d and y. If it has no preferred axes, the
+entries behave like correlated Gaussians, and Σ|dᵢyᵢ| has a known size. The *evidence* runs from 0
+in the second case to 1 in the first, and sets how far Dᵢ moves towards |dᵢ/yᵢ|.
 """
 
 from collections.abc import Callable
@@ -15,30 +15,41 @@ from jax import Array
 
 from ttcg_jax._core.control import select
 
-# A rotated problem shows less evidence than the first; few unknowns must show up to the second.
-_LEAST_EVIDENCE, _MOST_DEMANDED = 0.6, 0.7
-# Of learning, for each unknown. It rises with the trust, to a hundred times as much.
-_RATE, _BEYOND_TRUST = 0.15, 1.01
-# The weight of the newest pair in the running gain, which must notice harm within a few looks.
+# D learns only from evidence above this, which a rotated problem does not reach.
+_LEAST_EVIDENCE = 0.6
+# With few unknowns a pattern arises by chance more often, so the threshold rises, up to this.
+_MOST_DEMANDED = 0.7
+# The learning rate for each unknown is this times trust²/(_BEYOND_TRUST − trust). The trust, from 0
+# to 1, is how far the evidence exceeds its threshold.
+_RATE = 0.15
+# This is just above 1, so that full trust gives a hundred times `_RATE`, and not infinity.
+_BEYOND_TRUST = 1.01
+# The weight of the newest pair in `Evidence.gain`, which must notice harm within a few tests.
 _NEWEST = 0.3
-# One short step lowers the weights by no more than this.
+# After a short step the weights being learned are scaled down, but by no factor below this, so that
+# one odd step cannot ruin them.
 _STEEPEST_FALL = 0.3
-# A look costs a pass over the vectors, so the pause grows with each look that teaches nothing.
-_PAUSE_GROWTH, _LONGEST_PAUSE = 0.5, 7
-# Each drop costs a restart, so they must soon become rare.
+# A test costs a pass over the vectors. So each one that teaches nothing adds this many iterations
+# to the pause before the next.
+_PAUSE_GROWTH = 0.5
+# The longest pause, in iterations, so that a Hessian that becomes diagonal is still noticed.
+_LONGEST_PAUSE = 7
+# Each time D is dropped, the wait before it learns again grows by this factor. A drop costs a
+# restart, so drops must soon become rare.
 _BAN_GROWTH = 8
-# Above rounding, or the identity could seem to do worse than itself.
+# D is dropped once `Evidence.gain` falls below minus this. It exceeds rounding error, or the
+# identity could seem to do worse than itself.
 _TOLERATED_LOSS = 1e-3
-# How far a weight may be learned from its first value, either way.
+# Learning moves a weight by at most this factor from its first value, which keeps it in range.
 _SPREAD = 1e12
 
 
 class Evidence(NamedTuple):
-    """Times are counts of iterations."""
+    """What the tests of the pairs have shown so far. Times are counts of iterations."""
 
-    mean: Array
+    mean: Array  # a running mean of the evidence
     gain: Array  # a running mean of how much better than the identity D fits the pairs
-    pause: Array  # between two looks, which grows while nothing is learned
+    pause: Array  # between two tests, which grows while nothing is learned
     ban: Array  # the wait after D was last dropped
     longest: Array  # of the secant steps ‖s‖/‖y‖, in D's norms
     next_look: Array
@@ -69,18 +80,17 @@ def weigh(
     evidence, gain = jnp.where(usable, jnp.clip(evidence, 0, 1), 0), jnp.where(usable, gain, 0)
 
     mean, mean_gain = (before.mean + evidence) / 2, (1 - _NEWEST) * before.gain + _NEWEST * gain
-    # Few unknowns show a pattern by chance more often.
     least = jnp.minimum(_LEAST_EVIDENCE + 1 / jnp.sqrt(count), _MOST_DEMANDED)
     trust = jnp.maximum(jnp.minimum(evidence, mean) - least, 0) / (1 - least)
     rate = count * _RATE * trust * trust / (_BEYOND_TRUST - trust)
-    # Smooth modes of a differential operator look diagonal too; D is then caught doing harm.
+    # Smooth modes of a differential operator look diagonal too. D then does worse than no scaling.
     harmful = due & (mean_gain < -_TOLERATED_LOSS) & (gain < 0)
     ban = jnp.where(harmful, _BAN_GROWTH * jnp.maximum(before.ban, 1), before.ban)
     pause = jnp.where(
         (trust > 0) | harmful, 0, jnp.minimum(before.pause + _PAUSE_GROWTH, _LONGEST_PAUSE)
     )
-    # A pair teaches only the variables that dominate it. Left to rise together, their weights would
-    # shorten the step, and freeze the rest. So they fall by as much as the step has.
+    # A pair informs only the variables that dominate it. If their weights rose together, the step
+    # would shorten and freeze the others. So they are scaled down as much as the step has shrunk.
     secant_step = jnp.where(usable, step * jnp.sqrt(dd / yy), 0)
     shortfall = secant_step / before.longest
     lag = jnp.where(shortfall < 1, jnp.maximum(shortfall, _STEEPEST_FALL), 1)

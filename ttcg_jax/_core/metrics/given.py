@@ -13,9 +13,9 @@ from ttcg_jax._core.vector import Vector
 
 
 class Given(NamedTuple):
-    """The images of two gradients, which spare all applications but one an evaluation.
+    """It keeps M·g at the iterate and at the trial, so that a trip applies M only once.
 
-    With bounds both are taken on the trial's face, and that needs two.
+    With bounds both must be taken on the trial's face, so a trip applies M twice.
     """
 
     origin_image: Vector
@@ -60,6 +60,6 @@ class Given(NamedTuple):
 
 
 def _blends(solver: Solver) -> bool:
-    """Whether the next gradient is a combination of the two whose images are kept."""
+    """Whether the next gradient is a combination of the two for which M·g is kept."""
     is_straight = solver.geometry.manifold is None and not solver.method.line_search.accelerate
     return is_straight and not solver.memory

@@ -21,25 +21,27 @@ class Pair(NamedTuple):
     face: Face = Face()
 
     def on(self, face: Face) -> "Pair":
-        """On a manifold only what is made of it is projected, which spares four vectors.
+        """The pair, restricted to the free variables of `face`.
 
-        g is tangent, so the normal parts of the others hardly show in any product.
+        On a manifold only the resulting direction is projected, which saves four vectors. g is
+        tangent, so the normal parts of the others hardly affect any inner product.
         """
         g, previous_g, y, d = (v.only(face.free) for v in (self.g, self.previous_g, self.y, self.d))
         return Pair(self.x, g, previous_g, y, d, face)
 
 
 class Observation(NamedTuple):
-    """The way to a trial, and whether it may be learned from."""
+    """The move to a trial point, and whether the metric may learn from it."""
 
-    pair: Callable[[], Pair]  # vectors that a rare branch took from outside would be stored for it
+    # A function, so that a rare branch can compute the vectors itself and XLA need not store them.
+    pair: Callable[[], Pair]
     teaches: Array
     nit: Array
     step: Array  # along the pair's d
 
 
 class View(NamedTuple):
-    """A pair in the metric."""
+    """A pair after the metric M is applied, with the terms of its inner products."""
 
     steepest: Vector  # Mg
     change: Vector  # My
@@ -56,11 +58,11 @@ class Turn(NamedTuple):
     step: Array
     terms: Any  # the next direction's coefficients of Mg, d, My and a kept d; None with memory
     restarts: Array
-    renews: Any  # the kept pair
-    is_curved: Array  # so that a memory can learn from it
+    renews: Any  # this step replaces the pair that the rule keeps
+    is_curved: Array  # dᵀy is positive, so a quasi-Newton update is possible
     dy: Array
-    scale: Array  # by which a memory multiplies its metric
-    slope: Array  # of the next direction, before a memory has turned it
+    scale: Array  # the factor on the initial matrix of a quasi-Newton update
+    slope: Array  # of the next direction, before any quasi-Newton correction
 
 
 class Metric(Protocol):
@@ -68,10 +70,10 @@ class Metric(Protocol):
         """Begin at a point with the gradient g, and give −Mg."""
 
     def observe(self, solver: Solver, observation: Observation) -> tuple["Metric", View]:
-        """See the way to a trial, before the decision."""
+        """See the move to a trial point, before that is accepted or rejected."""
 
     def turn(self, solver: Solver, pair: Pair, turn: Turn) -> tuple["Metric", Vector]:
-        """Take in the turn if it is made, and give the next direction."""
+        """Update the metric if the step was taken, and give the next direction."""
 
     def diagonal(self, solver: Solver, like: Vector) -> Vector:
         """M's diagonal, as far as it is known, up to a factor."""

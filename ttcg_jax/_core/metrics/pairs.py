@@ -18,12 +18,13 @@ from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, is_spread
 
-# A matrix product is quicker than a sum, but loses accuracy over a long axis, and gathers shards.
+# Inner products with blocks of up to this size use a matrix product. That is quicker than a sum,
+# but loses accuracy over a longer axis.
 _LONGEST_MATRIX_PRODUCT = 2**15
 
 
 class Memory(NamedTuple):
-    """A ring of pairs (d, y), each scaled to dᵀy = 1 so that it has no unit."""
+    """A ring buffer of pairs (d, y), each scaled to dᵀy = 1 so that its size does not matter."""
 
     directions: Vector
     changes: Vector
@@ -78,7 +79,7 @@ class Memory(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """With the newest pair among the others, the three-term step on top of them is −Hg."""
+    """Limited-memory BFGS. The newest pair is stored too, so the direction is simply −Hg."""
 
     base: Any  # a diagonal, or the user's
     memory: Memory

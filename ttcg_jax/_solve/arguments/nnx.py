@@ -1,4 +1,4 @@
-"""What Flax's NNX knows of a model and its pytree does not: which variables train, and their ties.
+"""Which variables of a Flax NNX model are trained, and which are shared. Its pytree does not say.
 
 Flax is never imported here. A program that has not imported it holds no such model.
 """
@@ -37,7 +37,7 @@ def _roles(tree: Any) -> Iterator[tuple[Any, bool]]:
 
 
 def fixed_and_tied(tree: Any) -> tuple[set[int], Ties]:
-    """The places, among the leaves and Nones, of what is no unknown of its own; and the ties."""
+    """The places, among the leaves and Nones, of untrained or repeated variables; and the ties."""
     if "flax.nnx" not in sys.modules:
         return set(), ()
     is_fixed: list[bool] = []
@@ -61,7 +61,11 @@ def tied(model: Any, ties: Ties) -> Any:
 
 
 def as_gradient_of(model: Any, gradient: Any, ties: Ties) -> Any:
-    """`nnx.grad` gives a state, and `jax.grad` a module with a share for each use of a variable."""
+    """A user's gradient, in the model's structure.
+
+    `nnx.grad` gives a state instead of a module. `jax.grad` gives a separate term for each use of a
+    shared variable, and those are summed.
+    """
     if _is(gradient, "State") and _is(model, "Module"):
         slopes = {_names(path): leaf for path, leaf in jax.tree.leaves_with_path(gradient)}
         return jax.tree.map_with_path(lambda path, _: slopes.get(_names(path)), model)

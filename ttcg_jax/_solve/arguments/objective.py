@@ -20,8 +20,8 @@ class Given(NamedTuple):
     has_aux: bool = False
     jac: bool | Callable[..., Any] = False
     frozen: FrozenLeaves = FrozenLeaves({})
-    # Examples of further arguments to trace it for, such as what a member of a batch brings; and
-    # `join(given, *own)`, which puts them in their places.
+    # Examples of further arguments to trace it with, such as the data of one member of a batch.
+    # `join(given, *own)` puts them in their places among the args.
     own: tuple[Any, ...] = ()
     join: Callable[..., "Given"] = lambda given: given
 

@@ -15,7 +15,9 @@ from ttcg_jax._solve.arguments.per_leaf import LeafBounds, check_bounds, check_m
 from ttcg_jax._solve.arguments.preconditioner import Preconditioner
 from ttcg_jax.methods._build import as_line_search, as_restart
 
+# The cap on evaluations if the user gives no cap at all, so that every solve ends.
 DEFAULT_MAX_EVALS = 20_000
+# It stands for a cap that was not given: the largest int32, which is the type of the counts.
 NO_CAP = 2**31 - 1
 
 
@@ -23,14 +25,14 @@ class Options(NamedTuple):
     """Checked options, as a pytree: numbers are traced, and names and functions are structure."""
 
     method: Method  # with the chosen line search and restart, but without its rule
-    rule: Callable[..., Any]  # apart, since a user's own is traced at each call
+    rule: Callable[..., Any]  # kept separately, since a user's own is traced at each call
     preconditioner: str | Callable[[Any], Any]
     tolerances: dict[str, Any]
     max_iter: Any
     max_evals: Any
     shares_cap: Any  # products with the Hessian count against `max_evals`, which the user gave
-    setup: Any = None  # a `Grid`, or that of a `Preconditioner`; its `apply` stands above
-    # With an entry for each leaf.
+    setup: Any = None  # a `Grid` or a `Preconditioner.setup`; `preconditioner` is then its `apply`
+    # The next three have an entry for each leaf of x0.
     bounds: LeafBounds | None = None
     scale: list[Any] | None = None
     manifolds: tuple[Manifold | None, ...] | None = None

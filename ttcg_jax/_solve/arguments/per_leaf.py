@@ -20,7 +20,7 @@ def check_bounds(bounds: Any, x0: Any) -> LeafBounds | None:
     if bounds is None:
         return None
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    # Two (min, max) tuples could be SciPy's form, which would be misread without a sign of it.
+    # Two (min, max) tuples could be SciPy's form, which would otherwise be misread silently.
     if not is_pair or (hasattr(x0, "shape") and any(isinstance(b, tuple) for b in bounds)):
         raise ValueError(
             "bounds must be (lower, upper), each None, a scalar, an array or a pytree like x0. "
@@ -64,7 +64,7 @@ def check_scale(x_scale: Any, x0: Any) -> list[Any] | None:
 
 
 def check_manifold(manifold: Any, x0: Any, bounds: LeafBounds | None = None) -> Any:
-    """A tuple with a manifold or None for each leaf of x0; or None if all are flat."""
+    """A tuple with a manifold or None for each leaf of x0; or None if no leaf has one."""
     if manifold is None:
         return None
     entries = _entries("manifold", manifold, x0, None, "x0")
@@ -127,7 +127,7 @@ def _entries(name: str, given: Any, node: Any, missing: float | None, where: str
 
 
 def _children(node: Any) -> dict[Any, Any]:
-    """By their keys, indices or attribute names."""
+    """A node's children, by their keys, indices or attribute names."""
     children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
     return {_checks.plain_key(path[0]): child for path, child in children}
 
@@ -142,7 +142,7 @@ def _as_manifold(entry: Any, where: str) -> Manifold:
 
 
 def _as_real(name: str, entry: Any) -> Any:
-    """JAX's arrays as they are, and whatever else NumPy can read as real numbers."""
+    """A real array: a JAX array unchanged, or anything else converted by NumPy."""
     with contextlib.suppress(TypeError, ValueError, OverflowError):
         if not jnp.iscomplexobj(
             array := entry if isinstance(entry, jax.Array) else np.asarray(entry)

@@ -1,4 +1,4 @@
-"""A preconditioner that follows x."""
+"""A user's preconditioner that is rebuilt as x moves."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,11 +7,11 @@ from typing import Any
 
 @dataclasses.dataclass(frozen=True)
 class Preconditioner:
-    """A preconditioner that is set up at the start, and again at doubling counts of iterations.
+    """A preconditioner that is built at the start, and again after 4, 8, 16, … iterations.
 
     Args:
-        apply: `apply(state, v)` is near H⁻¹v. It is linear and positive definite in v, a pytree
-            like x0.
+        apply: `apply(state, v)` approximates H⁻¹v. It is linear and positive definite in v, a
+            pytree like x0.
         setup: `setup(x, *args)` gives the state, any pytree.
     """
 

@@ -1,4 +1,4 @@
-"""Columns and tables of pandas among the args. They are known by their methods, with no import."""
+"""pandas columns and tables among the args. They are recognised without importing pandas."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ def as_array(leaf: Any) -> Any:
 
 
 def forms_of(args: tuple[Any, ...]) -> list[tuple[Any, ...]]:
-    """The args with arrays for their columns; a table is first one matrix, and then its columns."""
+    """The ways to read the args as arrays. A table is tried as one matrix, then as its columns."""
     if all(as_array(leaf) is leaf for leaf in jax.tree.leaves(args)):
         return [args]
     return [jax.tree.map(convert, args) for convert in (as_array, _as_columns)]

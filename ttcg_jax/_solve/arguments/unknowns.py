@@ -1,4 +1,4 @@
-"""Parting a start into its unknowns, and its frozen leaves."""
+"""Splitting a start into its unknowns and its frozen leaves."""
 
 import enum
 import inspect
@@ -43,10 +43,10 @@ def parted(
     batch_axes: int = 0,
     can_trace: Callable[[Any, FrozenLeaves], bool] = lambda *_: True,
 ) -> tuple[Any, FrozenLeaves]:
-    """The unknowns, each with a definite floating dtype and None for the rest; and the rest.
+    """Split a start into a tree of the unknowns, with None elsewhere, and the frozen leaves.
 
-    Integers are unknowns too, except in the attributes of a model, which is a tree that holds more
-    than numbers. `_role` has the rule for those.
+    Each unknown gets a floating dtype that is not weak. Integers are unknowns too, except in the
+    attributes of a model, meaning a tree with a leaf that is not a number. `_role` decides those.
 
     Args:
         tree: The start.
@@ -78,7 +78,7 @@ def parted(
     def holding(places: set[int]) -> tuple[Any, FrozenLeaves]:
         return _split(entries, treedef, {i: entries[i][1] for i in sorted(places)}, ties, name)
 
-    # Where nothing else is to be fitted, the integers that are no settings must be.
+    # If there is no other unknown, every integer that is not a setting is fitted.
     others = (leaf for i, (_, leaf) in enumerate(entries) if i not in held and i not in roles)
     if held >= roles.keys() or all(leaf is None or np.size(leaf) == 0 for leaf in others):
         return holding(held)
@@ -155,10 +155,10 @@ def _fields(node: Any, nearest: _Field | None = None) -> Iterator[_Field | None]
 
 
 class _Role(enum.Enum):
-    """Of an integer in an attribute of a model."""
+    """What becomes of an integer in an attribute of a model."""
 
-    SETTING = enum.auto()  # always held
-    DATA = enum.auto()  # held, if there is another unknown
+    SETTING = enum.auto()  # always fixed
+    DATA = enum.auto()  # fixed, if there is another unknown
     LIKELY_DATA = enum.auto()  # likewise, with a warning if it could have been fitted
     GUESS = enum.auto()  # fitted, if the objective takes a float in its place
 
@@ -176,7 +176,7 @@ _WARNINGS = {
 
 
 def _may_be_held(number: Any, by_gradient: bool) -> bool:
-    """Whether a number in an attribute of a model may be no unknown."""
+    """Whether a number in an attribute of a model may have to stay fixed."""
     if hasattr(number, "dtype"):
         return not jnp.issubdtype(number.dtype, jnp.inexact)
     return number is not None and (by_gradient or isinstance(number, int))

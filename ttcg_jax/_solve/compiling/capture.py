@@ -22,6 +22,7 @@ from ttcg_jax._solve.compiling.objective import Objective, with_gradient
 from ttcg_jax._solve.compiling.programs import is_data, partition
 from ttcg_jax._solve.compiling.tracing import Traced, is_transformed, trace
 
+# A gradient in forward mode takes a pass for each unknown. Beyond this many, the user must opt in.
 _MOST_UNKNOWNS_IN_FORWARD_MODE = 1000
 _JITTED = type(jax.jit(abs))
 
@@ -68,8 +69,11 @@ def can_trace(given: Given, x: Any) -> bool:
 def _other_readings(
     args: tuple[Any, ...],
 ) -> Iterator[tuple[tuple[Any, ...], Callable[[Any], bool]]]:
-    """Args are passed as they are, so a call means what the same Python does. If that fails, the
-    objective may need what only JAX's arrays can do, such as taking a traced index."""
+    """Other forms of the args to try, each with a test for which of its leaves to trace.
+
+    Args are first passed as they are. If that fails, the objective may need what only JAX's arrays
+    can do, such as taking a traced index.
+    """
     # Each traces more than the last: NumPy's arrays, then floats too, then integers too.
     kinds: list[Any] = [np.ndarray, np.ndarray | float | complex | np.inexact, object]
     for form in tables.forms_of(args):
@@ -111,7 +115,7 @@ def _of_a_jitted(given: Given, x: Any) -> Objective | None:
 
 
 def _is_jitted(fun: Any) -> TypeGuard[jax.stages.Wrapped]:
-    """By `jax.jit` itself. A library's wrapper may have the same methods, and do more."""
+    """Whether `jax.jit` itself made it. A library's wrapper may look the same, but do more."""
     return type(fun) is _JITTED
 
 
@@ -125,7 +129,11 @@ def _read_only(leaf: Any) -> Any:
 def _differentiable(
     function: Traced, has_gradient: bool, x: Any, own: tuple[Any, ...]
 ) -> Objective:
-    """Differentiate now, if a foreign rule may read what changes or reverse mode may not work."""
+    """The objective with its gradient.
+
+    That is traced now if a custom rule may read values that change, or if reverse mode may fail.
+    Otherwise it is left until a program is compiled.
+    """
     features = function.features
     if not has_gradient and {FOREIGN_RULE, "while"} & features:
         function, has_gradient = _differentiated(function, x, own), True
@@ -137,7 +145,7 @@ def _differentiated(fun: Traced, x: Any, own: tuple[Any, ...]) -> Traced:
     try:
         return trace(jax.value_and_grad(fun, has_aux=True), x, *own)
     except ValueError:
-        # JAX has no type for this refusal. A while loop explains it, if forward mode works.
+        # JAX has no special exception for this. If forward mode works, a while loop is the cause.
         if "while" not in fun.features or not traced_jvp(lambda *a: fun(*a)[0], x, *own):
             raise
     return trace(lambda x, *own: _in_forward_mode(lambda x: fun(x, *own), x), x, *own)

@@ -1,7 +1,7 @@
-"""Making inputs of the arrays that a jaxpr closes over.
+"""Turning the arrays that a jaxpr closes over into inputs, so that new values compile nothing.
 
-JAX hands up those of `scan`, `cond` and the rest, but an inner `jit` keeps its own. One that is
-left so costs a compilation for new values, and nothing else.
+JAX already hoists those of `scan`, `cond` and the like, but an inner `jit` keeps its own. If one
+cannot be hoisted, new values cost a compilation, but the result is still right.
 """
 
 import weakref
@@ -12,7 +12,7 @@ from jax.extend import core
 
 from ttcg_jax import _checks
 
-# What may differ from a plain jit without changing what is computed, or where.
+# These parameters may differ from a plain jit's without changing what is computed, or where.
 _INCIDENTAL = {"jaxpr", "name", "inline", "keep_unused", "donated_invars"}
 
 
@@ -27,7 +27,7 @@ _known: "weakref.WeakKeyDictionary[Any, _Opened | None]" = weakref.WeakKeyDictio
 
 
 def as_inputs(closed: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr whose first inputs are the constants of `closed`; and those."""
+    """A jaxpr whose first inputs are the constants of `closed`, and their values."""
     jaxpr = closed.jaxpr
     if jaxpr.constvars:
         # A jaxpr of newer JAX holds its constants, and would keep tracers beyond their trace.
@@ -36,7 +36,7 @@ def as_inputs(closed: Any) -> tuple[Any, list[Any]]:
 
 
 def with_those_of_jits(jaxpr: Any, constants: list[Any]) -> tuple[Any, list[Any]]:
-    """Likewise with the constants of its jits, each once however often it is used."""
+    """As `as_inputs`, for the constants of inner jits. One that is used often is one input."""
     found: dict[int, tuple[Any, Any]] = {}
 
     def rewritten(equation: Any) -> Any:
@@ -81,7 +81,7 @@ def _is_plain(params: dict[str, Any], plain: dict[str, Any]) -> bool:
 
 
 def can_be_passed(value: Any) -> bool:
-    """A function may turn on 64 bits for a part of itself."""
+    """Whether it keeps its dtype as an argument. A function may turn on 64 bits only locally."""
     return _checks.is_traced(value) or value.dtype == jax.dtypes.canonicalize_dtype(
         value.dtype, allow_extended_dtype=True
     )

@@ -13,7 +13,7 @@ from ttcg_jax._solve.compiling.tracing import is_function
 
 
 def edited(tree: Any, marks: Set[str], edit: Callable[[Any, str, Any], Any]) -> Any:
-    """With each parameter as `edit(equation, name, value)`, in jaxprs with a feature in `marks`."""
+    """Replace each parameter by `edit(equation, name, value)`, in jaxprs with any of `marks`."""
 
     def of_value(value: Any) -> Any:
         if isinstance(value, tuple) and list(core.jaxprs_in_params({"": value})):
@@ -39,7 +39,7 @@ def edited(tree: Any, marks: Set[str], edit: Callable[[Any, str, Any], Any]) -> 
 
 
 def with_precise_rules(tree: Any, precision: str) -> Any:
-    """A backward rule runs when a caller transposes a derivative, outside any block of ours."""
+    """Make custom rules set the precision. A caller may run a backward rule outside our scope."""
 
     def scoped(_: Any, name: str, rule: Any) -> Any:
         if not isinstance(rule, linear_util.WrappedFun):

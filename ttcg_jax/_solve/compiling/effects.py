@@ -22,7 +22,7 @@ def has_effects(jaxpr: Any) -> bool:
 
 
 def reaches_the_host(function: Traced) -> bool:
-    """Also by an operation that becomes a callback only when it is lowered."""
+    """Whether it has an effect, or an operation that becomes a callback when it is lowered."""
     recording = function.recording
     if (answer := _reach_the_host.get(recording)) is None:
         answer = has_effects(recording.jaxpr) or _is_lowered_to_a_callback(recording.jaxpr)

@@ -17,8 +17,13 @@ from ttcg_jax import _checks
 from ttcg_jax._solve.compiling import rules
 
 CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
-FOREIGN_RULE, ROUNDED_PRODUCT = "foreign rule", "rounded product"
+# The feature of a jaxpr with a custom derivative rule that we do not know; see `rules.py`.
+FOREIGN_RULE = "foreign rule"
+# The feature of a jaxpr with a float32 matrix product that an accelerator may round.
+ROUNDED_PRODUCT = "rounded product"
 
+# A constant of up to this many entries is compared by value. A larger one is compared by identity,
+# since reading it at every call would be slow.
 _MOST_ENTRIES_COMPARED = 2**14
 _FULL_PRECISIONS = ((lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32)
 _keys: "weakref.WeakKeyDictionary[Any, Key]" = weakref.WeakKeyDictionary()
@@ -26,7 +31,7 @@ _features: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDic
 
 
 class Key:
-    """It is hashed once, and keeps alive whatever it names by `id`."""
+    """A cache key that is hashed once, and keeps alive whatever it names by `id`."""
 
     __slots__ = ("_hash", "_parts", "_pinned")
 
@@ -43,7 +48,7 @@ class Key:
 
 
 def of_value(value: Any) -> Any:
-    """Equal for two values only if they mean the same."""
+    """A hashable key, which is equal for two values only if they mean the same."""
     if value is None or isinstance(value, int | str):
         return value
     if isinstance(value, tuple | list):
@@ -62,7 +67,7 @@ def of_value(value: Any) -> Any:
 
 
 def of_jaxpr(function: Any) -> Key:
-    """It omits derivative rules, so a function with foreign ones is differentiated first."""
+    """A jaxpr's key. It omits derivative rules, so differentiate first if any is foreign."""
     jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
     if getattr(jaxpr, "is_high", False) and not jaxpr.constvars:
         with contextlib.suppress(Exception):
@@ -85,7 +90,7 @@ def of_jaxpr(function: Any) -> Key:
 
 
 def _of_constant(constant: Any) -> Any:
-    """A library makes its tables anew in each trace, as an ODE solver does its coefficients."""
+    """A small constant counts by value: an ODE solver, say, makes its tables anew in each trace."""
     is_array = isinstance(constant, jax.Array | np.ndarray) and not _checks.is_traced(constant)
     is_small = is_array and constant.size <= _MOST_ENTRIES_COMPARED
     if is_small and isinstance(constant.dtype, np.dtype):
@@ -95,7 +100,7 @@ def _of_constant(constant: Any) -> Any:
 
 
 def _expanded(jaxpr: Any) -> Any:
-    """With the plain operations that those of `jax.experimental.hijax` stand for."""
+    """The jaxpr, with each operation of `jax.experimental.hijax` expanded into plain ones."""
     function = jax.jit(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs))
     return function.trace(*(v.aval for v in jaxpr.invars)).lojax.jaxpr
 

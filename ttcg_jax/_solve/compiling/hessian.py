@@ -20,12 +20,12 @@ from ttcg_jax._solve.compiling.fingerprint import FOREIGN_RULE
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.tracing import Traced, trace
 
-# None has a derivative in forward mode, though a trace of one may succeed.
+# These primitives have no derivative in forward mode, though tracing one may succeed.
 _NO_FORWARD_MODE = frozenset({"custom_vjp_call", "custom_lin", "call_hi_primitive_linearized"})
 
 
 def early_product(function: Traced, features: frozenset[str], x: Any, *own: Any) -> Any:
-    """`Objective.product`. A user's derivative rule may read what changes, so it is traced now.
+    """`Objective.product`. A user's derivative rule may read changing values, so trace it now.
 
     `features` are those of the objective before it was differentiated.
     """
@@ -37,7 +37,7 @@ def early_product(function: Traced, features: frozenset[str], x: Any, *own: Any)
 
 
 def product_of_a_sum(terms: list[Objective], shares: list[Any], x: Any) -> Any:
-    """`Objective.product` for the sum of these objectives times their shares, at points like x."""
+    """`Objective.product` for the sum of these objectives weighted by `shares`."""
     if all(term.product is None for term in terms):
         return None
     products = [
@@ -90,7 +90,7 @@ def oracle_for_errors(
 def oracle_for_derivatives(
     objective: Objective, layout: Layout, x: Vector, manifold: Product | None
 ) -> Oracle:
-    """Its product is itself differentiated. Reverse mode passes anything but a while loop."""
+    """This product is differentiated again. It uses reverse mode, unless a while loop bars that."""
 
     def evaluate(x: Vector) -> Any:
         return objective.evaluate(layout, x, manifold)
@@ -128,7 +128,7 @@ def _traced_product(gradient: Callable[..., Any], x: Any, *own: Any, mode: Any =
 
 
 def traced_jvp(function: Any, x: Any, *own: Any, mode: Any = _forward) -> Traced | None:
-    """Likewise for any function."""
+    """As `_traced_product`, for the directional derivative of any function."""
     try:
         traced = trace(lambda x, v, *own: mode(lambda x: function(x, *own), x)(v), x, x, *own)
     except Exception:  # each library refuses in its own way

@@ -1,7 +1,7 @@
-"""Making inputs of Python's numbers, which a jaxpr holds as literals.
+"""Turning a jaxpr's literals, which are Python's numbers, into inputs.
 
-Those of loops and branches are handed up too. One that is left, in an inner `jit` or in an
-equation of an unknown form, costs a compilation for a new value, and nothing else.
+Those inside loops and branches are hoisted too. One in an inner `jit` or in an equation of an
+unknown form stays a literal. A new value for it costs a compilation, but the result is still right.
 """
 
 import functools
@@ -17,12 +17,12 @@ from ttcg_jax._solve.compiling.constants import can_be_passed
 
 # XLA turns these powers into products and roots, which are many times quicker.
 _CHEAP_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)
-# Past this many, as in an unrolled loop, equal numbers share a place.
+# Beyond this many literals, as in an unrolled loop, equal ones share an input, to limit the inputs.
 _MOST_SEPARATE_NUMBERS = 256
 
 
 def with_numbers_as_inputs(jaxpr: Any, kinds: str = "fiuc") -> tuple[Any, list[Any]]:
-    """A jaxpr whose first inputs are the literals of `jaxpr`, of these dtype kinds; and those."""
+    """A jaxpr whose first inputs are its literals of these dtype kinds, and the literals."""
     found: dict[Any, tuple[Any, Any]] = {}
 
     def as_input(atom: Any) -> Any:
@@ -59,7 +59,7 @@ def _taking(variables: list[Any], jaxpr: Any, **changes: Any) -> Any:
 
 
 def _of_bodies(*bodies: Any) -> tuple[list[Any], list[Any]]:
-    """Bodies that each take the floats of them all first; and those.
+    """Bodies that each take the float literals of all of them as first inputs, and those literals.
 
     Integers stay, since XLA finds a loop's length from them.
     """

@@ -21,14 +21,15 @@ class Outputs(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """As a pytree, it is all the data that the objective reads."""
+    """A traced objective. It is a pytree, whose leaves are all the data that it reads."""
 
     function: Callable[..., Any]  # x -> ((value, aux), gradient)
-    # Where foreign rules decide it: (x, v) -> H·v, or False if there is no such product.
+    # With custom derivative rules: (x, v) -> H·v, or False if they allow no such product. With
+    # None, the product is derived from `function` later.
     product: Any = None
 
     def given(self, own: Any) -> "Objective":
-        """The objective of x alone, where its functions take `own` last."""
+        """The objective of x alone, with `own` bound as the last argument of its functions."""
         product = self.product and Partial(with_last, self.product, own)
         return Objective(Partial(with_last, self.function, own), product)
 

@@ -52,7 +52,10 @@ def capture_options(options: Options, x: Any, given: Any = None) -> Options:
 
 
 def _traced_setup(given: Given, x: Any) -> tuple[Traced, Callable[[list[Array]], Any]]:
-    """It gives the arrays of its state, which the second makes whole: a flag must stay one."""
+    """A traced setup that returns only its state's arrays, and a function that rebuilds the state.
+
+    Other leaves, such as the flag that `cho_factor` returns, must remain Python values.
+    """
     fillers = []
 
     def arrays(given: Given, x: Any) -> list[Array]:
@@ -65,7 +68,7 @@ def _traced_setup(given: Given, x: Any) -> tuple[Traced, Callable[[list[Array]],
 
 
 def _traced_manifold(manifold: Manifold | None, leaf: Any) -> Manifold | None:
-    """A user's own may read something else at each call."""
+    """Trace a user's own manifold, since its functions may read new values at each call."""
     if manifold is None or type(manifold) in (Sphere, Stiefel, Grassmann):
         return manifold
 
@@ -81,7 +84,7 @@ def _traced_manifold(manifold: Manifold | None, leaf: Any) -> Manifold | None:
 
 
 def _is_ours(rule: Any) -> bool:
-    """Any other rule may read something else at each call."""
+    """Whether it is a rule of the library. Any other may read new values at each call."""
     is_plain = inspect.isfunction(rule) and rule.__closure__ is None
     return is_plain and rule.__module__.startswith("ttcg_jax.")
 

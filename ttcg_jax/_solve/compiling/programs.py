@@ -14,6 +14,7 @@ from ttcg_jax._solve.compiling.tracing import Traced, is_staging
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# The number of compiled programs that are cached. The limit bounds a long process's memory.
 MOST_PROGRAMS = 128
 _NUMPY = np.ndarray | np.generic
 _DATA = float | int | complex | jax.Array | jax.Ref
@@ -44,12 +45,12 @@ def is_data(leaf: Any) -> bool:
     """Whether a leaf is traced. Flags, names and the library's own functions are structure."""
     if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind not in "OSUM"
-    # Asking whether anything else is an array takes long.
+    # Asking whether anything else is an array is slow.
     return type(leaf) not in _STRUCTURE and isinstance(leaf, _DATA)
 
 
 class Skeleton(NamedTuple):
-    """Arguments less their data."""
+    """The static part of some arguments: their structure, with a hole for each traced leaf."""
 
     treedef: Any
     leaves: tuple[Any, ...]
@@ -92,7 +93,10 @@ def compile_once(function: Function) -> Function:
 
 
 def run_traced(traced: Traced, *, is_final: bool) -> Any:
-    """`traced()`, compiled. `is_final`: no derivative will need its rules, which are not kept."""
+    """`traced()`, compiled. The cache ignores custom rules, so use it for those only if `is_final`.
+
+    `is_final` says that the result will not be differentiated.
+    """
     if FOREIGN_RULE in traced.features and not is_final:
         with allowing_transfers():
             return jax.jit(lambda traced: traced())(traced)

@@ -1,7 +1,7 @@
-"""How a kept program reaches the host functions of the objective that it is running now.
+"""How a cached program reaches the host callbacks of the objective that it is running now.
 
 A function for `jax.pure_callback` and its kin is often a new closure in every trace. So a program
-calls a relay in its place, which one call at a time fills with its own functions.
+calls a relay in its place, and each solve fills that relay with its own functions while it runs.
 """
 
 import contextlib

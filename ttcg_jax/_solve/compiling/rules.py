@@ -1,7 +1,7 @@
-"""The rules that equations carry: Python, which runs only when a transformation asks for it.
+"""Custom derivative and batching rules: Python functions that run only under a transformation.
 
-A rule is a new object in most traces, and may read what changes. So it is *foreign* unless it is
-recognised as one that reads nothing.
+A rule is a new object in most traces, and may read values that change between calls. We call it
+*foreign* unless it is one of JAX's own that is known to read nothing.
 """
 
 import functools
@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-# A function with a foreign one is differentiated at once, and its derivatives are fingerprinted.
+# For each primitive, the parameters that hold its rules. A function with a foreign rule is
+# differentiated at once, so that its derivatives can be fingerprinted instead.
 _DERIVATIVE_RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
@@ -27,7 +28,7 @@ def is_foreign(equation: Any) -> bool:
 
 
 def with_rules_named(equation: Any) -> dict[str, Any]:
-    """The equation's parameters, with no object that is new in each trace and means the same."""
+    """The equation's parameters, with each rule replaced by a key that is equal in each trace."""
     name, params = equation.primitive.name, equation.params
     if name in _DERIVATIVE_RULES:
         source = None if is_foreign(equation) else _source(equation)
@@ -48,7 +49,7 @@ def _source(equation: Any) -> str | None:
 
 @functools.cache
 def _known_sources() -> frozenset[str]:
-    """The rules of JAX's functions that losses often call, which saves such a loss a trace."""
+    """The rules of JAX's functions that losses often call. Knowing them saves a trace."""
     from jax.scipy import special
 
     def common(x: Any) -> Any:
@@ -56,7 +57,7 @@ def _known_sources() -> frozenset[str]:
         of_one = jax.nn.softmax, special.logsumexp, special.log_ndtr, jnp.linalg.slogdet
         return [function(x, x) for function in of_pairs], [function(x) for function in of_one]
 
-    # This wraps anyone's rule in one function of JAX's, which therefore vouches for nothing.
+    # `defjvps` wraps any user's rule in the same function of JAX's, so that source must not count.
     wrapped = jax.custom_jvp(lambda x: x)
     wrapped.defjvps(None)
 

@@ -13,15 +13,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def chosen_precision() -> str | None:
-    """That of products of matrices, if one is set."""
+    """The precision of matrix products, if one is set."""
     return jax.default_matmul_precision.value  # type: ignore[attr-defined]
 
 
 @contextlib.contextmanager
 def precise_products(precision: str | None = None) -> Iterator[None]:
-    """By default a GPU or a TPU rounds the factors of a float32 product, to 10 or 7 bits.
+    """Use the highest precision for matrix products, unless another was chosen.
 
-    That is noise of 1e-3 or more, where a line search expects 1e-7.
+    By default a GPU or a TPU rounds the factors of a float32 product to 10 or 7 bits. That is noise
+    of 1e-3 or more, where a line search expects 1e-7.
     """
     with jax.default_matmul_precision(_or_highest(precision)):
         yield
@@ -29,7 +30,7 @@ def precise_products(precision: str | None = None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def for_a_solve(precision: str | None = None) -> Iterator[None]:
-    """The user's functions are traced in any case, so `disable_jit` could show them no values."""
+    """Precise products, and no `disable_jit`: the user's functions are traced in any case."""
     with jax.default_matmul_precision(_or_highest(precision)), jax.disable_jit(False):
         yield
 
@@ -39,9 +40,10 @@ def _or_highest(precision: str | None) -> str:
 
 
 def entry_point(function: Function) -> Function:
-    """Run `for_a_solve`, where the arguments are.
+    """Decorate a public function to run under `for_a_solve`, on its arguments' device and mesh.
 
-    The solver's choices of memory and pace are made in a trace, where no array shows a device.
+    The device must be the default one, since the solver chooses its memory and its segments while
+    tracing, where no array shows a device.
     """
 
     @functools.wraps(function)
@@ -49,7 +51,7 @@ def entry_point(function: Function) -> Function:
         inputs = [a for a in _leaves((arguments, named)) if isinstance(a, jax.Array)]
         inputs = [a for a in inputs if _checks.is_traced(a) or a.committed]
         with for_a_solve():
-            if not inputs:  # as in most calls, to which the rest would add a tenth
+            if not inputs:  # the usual case, in which the rest would add a tenth to the time
                 return function(*arguments, **named)
             with _on_the_device_of(inputs), _on_the_mesh_of(inputs):
                 return function(*arguments, **named)
@@ -58,7 +60,7 @@ def entry_point(function: Function) -> Function:
 
 
 def _leaves(tree: Any) -> list[Any]:
-    """Those within reach. A function is only called, so it may hold what cannot be flattened."""
+    """The leaves that can be found. A callable argument may hold what cannot be flattened."""
     with contextlib.suppress(Exception):
         return jax.tree.leaves(tree)
     try:  # JAX must sort a dict's keys, and some have no order
@@ -84,12 +86,12 @@ def _on_the_mesh_of(inputs: list[Any]) -> contextlib.AbstractContextManager[Any]
 
 
 def is_split(leaf: Any) -> bool:
-    """Over an explicit mesh, where a type shows it."""
+    """Whether it is sharded over an explicit mesh, which its type shows."""
     return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
 
 
 def allowing_nans() -> contextlib.AbstractContextManager[Any]:
-    """The solver's own NaNs and infinities mark what is unknown, and are no errors."""
+    """Turn off `debug_nans` and `debug_infs`: the solver uses both values to mean "unknown"."""
     return _without_debugging() if is_debugging() else contextlib.nullcontext()
 
 

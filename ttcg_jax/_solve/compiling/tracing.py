@@ -30,7 +30,7 @@ class Recording:
 
     jaxpr: Any
     shapes: Any  # of the result
-    places: tuple[tuple[str, int], ...] = ()  # of each number: its dtype, and which of those
+    places: tuple[tuple[str, int], ...] = ()  # for each number: its dtype, and its index there
     fixed: tuple[tuple[int, Any], ...] = ()  # constants that no argument could carry, by position
 
     @functools.cached_property
@@ -48,7 +48,7 @@ class Recording:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function as it was when traced. As a pytree, it is the values that it closed over."""
+    """A function as it was when traced. Its leaves are the values that it closed over."""
 
     numbers: dict[str, Any]  # a vector for each dtype, since each argument of a program costs time
     constants: list[Any]
@@ -76,12 +76,12 @@ class Traced:
 
 def trace(function: Callable[..., Any], *example: Any) -> Traced:
     """`function` for arguments like `example`. Unlike `jax.closure_convert`, it takes integers."""
-    # JAX remembers the trace of a function that it has met, so it must meet a new one.
+    # JAX caches traces by the function's identity, so a new lambda forces a new trace.
     with precise_products():
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
     jaxpr, values = as_inputs(closed)
     literals: list[Any] = []
-    # A caller's program is compiled whole, so nothing is gained there by parting more from it.
+    # Inside a caller's `jit` the whole program is compiled anyway, so hoisting gains nothing.
     if not is_staging():
         jaxpr, values = with_those_of_jits(jaxpr, values)
         jaxpr, literals = with_numbers_as_inputs(jaxpr)
@@ -115,7 +115,7 @@ def is_staging() -> bool:
 
 
 def tracers_in(tree: Any) -> list[Any]:
-    """Those of arrays: a reference carries no derivative, and is not mapped over."""
+    """The traced arrays. References are left out: they have no derivative and are not batched."""
     leaves = filter(_checks.is_traced, jax.tree.leaves(tree))
     return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
 

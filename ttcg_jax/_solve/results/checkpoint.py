@@ -19,9 +19,11 @@ from ttcg_jax._solve.results.formats import SHELVES
 
 T = TypeVar("T")
 
+# The format of a stored result. Raise it when the entries change after it has been released.
 FORMAT_VERSION = 5
-# The beginnings of the names that a result may lack, which start as in a new state. Today's are
-# those of options that a continued solve may add: bounds, `x_scale`, or no tolerance.
+# For each format, the prefixes of the entries that a result may lack. Those start as in a new
+# state. In the current format they belong to options that a continued solve may add: bounds,
+# `x_scale`, or no tolerance.
 _MAY_LACK: dict[int, tuple[str, ...]] = {
     FORMAT_VERSION: (
         "shy",
@@ -58,7 +60,7 @@ _OTHER_X = (
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """A state less its best point, which the result holds.
+    """A solver's state without its best point, which the result itself holds.
 
     Its scalars are stacked, since every array that a call returns costs time.
     """
@@ -68,7 +70,8 @@ class Checkpoint:
     arrays: list[Array]
     made_by: str = dataclasses.field(metadata={"static": True})
     version: int = dataclasses.field(metadata={"static": True})
-    # Format 1 lacks these. A name is "shelf:entry", and repeats for each block of a vector.
+    # Format 1 lacks these. A name is "shelf:entry", where the shelf is one of the three fields
+    # above. It repeats for each block of a vector.
     names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     verifies: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -79,7 +82,7 @@ class Checkpoint:
 
     @property
     def holds_the_solver(self) -> bool:
-        """If not, the solve begins anew, from its x and its multipliers."""
+        """Whether the solver's state is here. If not, only x and the multipliers carry over."""
         return self.names != FROM_FORMAT_4
 
 
@@ -121,7 +124,7 @@ def of_format_4(result: Any, course: dict[str, Any]) -> Checkpoint:
     stored.check_whole(course, [MULTIPLIERS_IN_FORMAT_4], "result")
     old, batch = result._state, np.shape(result.status)
     shown = [jnp.reshape(leaf, (*batch, -1)) for leaf in jax.tree.leaves(result.multipliers)]
-    # Those that a result shows are a step ahead, and within a round that step may be wild.
+    # The multipliers that a result shows are one update ahead, which is reliable only at a success.
     multipliers = jnp.where(
         jnp.expand_dims(result.success, -1),
         jnp.concatenate(shown, -1),
@@ -139,7 +142,7 @@ def of_format_4(result: Any, course: dict[str, Any]) -> Checkpoint:
 
 
 def _leaves(checkpoint: Checkpoint) -> dict[str, list[Any]]:
-    """Those of each entry."""
+    """The saved leaves, by the name of their entry."""
     shelves = {shelf: iter(getattr(checkpoint, shelf)) for shelf in SHELVES}
     leaves: dict[str, list[Any]] = {}
     for shelf, _, name in (name.partition(":") for name in checkpoint.names):
@@ -161,7 +164,7 @@ def _fitting(leaves: dict[str, list[Any]], wanted: dict[str, Any]) -> dict[str, 
 
 
 def _is_labelled_so(checkpoint: Checkpoint) -> Any:
-    """A restored result has its target's names, though another release may have saved it."""
+    """Whether the saved label matches the names, which a restored result takes from its target."""
     count = sum(name.startswith("integers:") for name in checkpoint.names)
     if len(checkpoint.integers) == count:
         return True

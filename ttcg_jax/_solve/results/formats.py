@@ -1,4 +1,4 @@
-"""Which entry of a result's state is which, where a checkpoint library has kept only the arrays.
+"""Recovering the names of a state's entries, when a checkpoint library has kept only the arrays.
 
 Orbax and Equinox leave out the names, which are static. The lists of entries that formats 1 to 4
 could hold are in the tables below, which are final. Any other list is written into the state's own
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# The three fields in which a checkpoint stores its entries: two stacks of scalars, and the rest.
 SHELVES = ("reals", "integers", "arrays")
 # A label's last integer. No count or code of a state is so far below zero.
 _MARK = -(2**30) - 5
@@ -123,7 +124,8 @@ _FORMATS_2_TO_4 = """
     4 krylov | mask | measurement_is_apart measurement_is_on_a_tail
     !2 hessian | array | measurement_columns
 """
-# What a state's description does not tell: sets of alternatives, each with the entry that shows it.
+# The conditions that `made_by` does not reveal. Each dict holds alternatives, with the entry whose
+# presence shows each one.
 _CHOICES = (
     {"pairs": "arrays:metric_memory_steps", "full": "arrays:metric_factor"},
     {"hessian": "arrays:measurement_columns", "krylov": "arrays:measurement_is_apart"},
@@ -153,7 +155,7 @@ class _Entry(NamedTuple):
 
 
 def label(names: Sequence[str], version: int, made_by: str) -> list[int]:
-    """What must follow the state's integers. None does if the tables tell these names."""
+    """The label to append to the state's integers. It is empty if the tables give these names."""
     shown = {next((fact for fact in one if one[fact] in names), "") for one in _CHOICES}
     listed = _entries(4, _known_facts(made_by) | shown, (False,) * names.count("arrays:x"))
     if by_shelf(names) == by_shelf([entry.name for entry in listed]):
@@ -177,7 +179,7 @@ def labelled(integers: Any, today: Collection[str]) -> tuple[int, tuple[str, ...
 def recognized(
     saved: Shelves, version: int, made_by: str, blocks: Sequence[Shape]
 ) -> tuple[str, ...] | None:
-    """The longest list of that format which fits the scalars, and the first of the arrays."""
+    """The longest list of names in that format that fits the scalars and the leading arrays."""
     rank = np.ndim(saved.reals) - 1
     counts = [np.shape(saved.reals)[rank:], np.shape(saved.integers)[rank:]]
 
@@ -206,7 +208,7 @@ def recognized(
 
 
 def by_shelf(names: Sequence[str]) -> tuple[str, ...]:
-    """Only the order within a shelf has a meaning."""
+    """The names, grouped by shelf. Only their order within a shelf has a meaning."""
     return tuple(sorted(names, key=lambda name: name[0]))
 
 
@@ -237,7 +239,7 @@ def _lines(table: str) -> list[tuple[list[list[str]], str, list[str]]]:
 
 
 def _entries(version: int, facts: frozenset[str], are_scalar: Sequence[bool]) -> Iterator[_Entry]:
-    """Those that a format held, given these facts, for an x of these blocks."""
+    """The entries of a format under these conditions, for an x with these blocks."""
     facts |= {str(version)}
     for conditions, kind, names in _lines(_FORMAT_1 if version == 1 else _FORMATS_2_TO_4):
         if all(any((c.lstrip("!") in facts) != (c[0] == "!") for c in e) for e in conditions):

@@ -17,8 +17,9 @@ from ttcg_jax._solve.arguments.options import DEFAULT_MAX_EVALS, Options
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# `history=True` allocates rows for at most this many iterations, so that a huge cap costs little.
 _MOST_ITERATIONS_UNASKED = 100_000
-# In float32, once in the loop and once in the result.
+# A row takes 22 bytes in float32, and is stored twice: in the loop and in the result.
 _BYTES_A_ROW = 2 * 22
 
 

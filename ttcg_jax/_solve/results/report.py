@@ -15,20 +15,28 @@ from ttcg_jax._core.status import Status, message_of
 from ttcg_jax._solve.constraints.forms import name_of
 from ttcg_jax._solve.results.uncertainty import Flaw
 
-_MOST_LINES, _LONGEST_VECTOR_SHOWN, _MOST_NAMED = 20, 8, 8
+# A printed field has at most this many lines, so that a model's result fits on a screen.
+_MOST_LINES = 20
+# A leaf with more entries than this is printed as its shape.
+_LONGEST_VECTOR_SHOWN = 8
+# A message names at most this many variables, and counts the rest.
+_MOST_NAMED = 8
 _SHOWN = ("success", "status", "fun", "violation", "grad_norm", "nit", "nfev", "nhev", "x")
-_BY_CURVATURE = "Converged: the measured curvature shows no way down, and little left to gain."
+_BY_CURVATURE = (
+    "Converged: the measured curvature shows a minimum, and f can fall very little further."
+)
 
-# From so many unknowns on, a solve that spends its cap is told of the grid preconditioner.
+# With at least this many unknowns, the message at a cap suggests the grid preconditioner.
 _LEAST_FOR_A_GRID = 1000
 _TRY_A_GRID = (
     ' If the unknowns lie on a grid or along a trajectory, give preconditioner="grid" or '
     "ttcg_jax.preconditioners.grid(...): the iterations then stop growing with their number."
 )
 _NO_STENCIL = (
-    " The Hessian is not the stencil that the grid preconditioner was told of, which costs "
-    "iterations but not accuracy. Give preconditioners.grid a larger radius, periodic=True, or the "
-    "axes that are no channels. If distant points share a term, it may do more harm than good."
+    " The Hessian does not fit the stencil that the grid preconditioner assumes, which costs "
+    "iterations but not accuracy. Give preconditioners.grid a larger radius, periodic=True, or "
+    "the axes that run along the grid. If distant points share a term of f, this preconditioner "
+    "may do more harm than good."
 )
 _DEGENERATE = (
     " With constraints, this also happens where their gradients vanish or are nearly dependent, or "
@@ -37,7 +45,7 @@ _DEGENERATE = (
 _WITH_CONSTRAINTS = {
     Status.LINE_SEARCH_FAILED: " The constraints must be smooth too." + _DEGENERATE,
     Status.PRECISION_LIMIT: _DEGENERATE,
-    Status.UNBOUNDED: " It falls for ever among feasible points, so a constraint may be missing.",
+    Status.UNBOUNDED: " f keeps falling among feasible points, so a constraint may be missing.",
     Status.NOT_FINITE_AT_START: " The constraints and their gradients must be finite there too.",
 }
 
@@ -46,8 +54,8 @@ class Note(enum.IntFlag):
     """What a message needs to know of a solve, besides its status."""
 
     PRECONDITIONED = 1
-    NO_STENCIL = 2  # the grid preconditioner found another Hessian than it was told of
-    ROUNDED = 4  # the objective's products were at a lowered precision
+    NO_STENCIL = 2  # the Hessian did not fit the grid preconditioner's stencil
+    ROUNDED = 4  # the objective's matrix products were at a lowered precision
 
 
 def messages(result: Any) -> Any:
@@ -99,7 +107,7 @@ def on_errors(flaw: Any, undetermined: Any, of_outputs: Any) -> str:
 
 
 def _names(tree: Any, mark: Any, whole: str) -> str:
-    """Those of the entries that equal `mark`, by their keys."""
+    """The names of the entries that equal `mark`, as a list for a message."""
     names, count = [], 0
     for path, leaf in jax.tree.leaves_with_path(tree):
         places, name = np.argwhere(leaf == mark), _name(path) or whole
@@ -157,7 +165,7 @@ def _by_name(tree: Any) -> dict[str, Any]:
 def _with_errors(result: Any) -> dict[str, str]:
     rows = {}
     if result.stderr is not None:
-        # Before `undetermined` was kept, a flaw struck every variable.
+        # In a result from before `undetermined` existed, a flaw applied to every variable.
         sound = (Flaw.NONE,) if result.undetermined is None else (Flaw.NONE, Flaw.SINGULAR)
         otherwise = "on a bound" if int(result._hessian_flaw) in sound else "unknown"
         rows["x"] = _table(result.x, result.stderr, result.undetermined, otherwise)

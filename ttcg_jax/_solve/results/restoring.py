@@ -16,14 +16,14 @@ from ttcg_jax._solve.results.result import Result, memory_code
 from ttcg_jax._solve.results.uncertainty import Flaw
 
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
-# Fields are only ever added at the end. This is the last that each format had.
+# The last field that each early format had. Fields are only ever added at the end.
 _LAST_FIELD = {1: "_state", 2: "_memory", 3: "nhev"}
 # These are read from the saved result alone, whatever `like` has.
 _OWN_FIELDS = ("_state", "_has_rounded_products", "_penalty", "_course")
 
 
 class Writer(NamedTuple):
-    """A guess at what wrote a list of leaves. Only the right one accounts for all of them."""
+    """A guess at which release wrote a list of leaves. Only the right one uses up all of them."""
 
     version: int
     has_rounded_products: bool = False
@@ -42,7 +42,7 @@ def taken(
     """A result's fields, from the next leaves. `take` gives a tree its leaves in order.
 
     Raises:
-        IndexError: If that writer did not write these.
+        IndexError: If the leaves do not fit that writer.
     """
     fields: dict[str, Any] = {}
     is_old, is_coupled = writer.version == 4 and like.violation is not None, False
@@ -117,12 +117,12 @@ def restored(saved: Any, like: Result, fit: Callable[..., Any], where: str) -> R
 
 
 def _with_later_fields(found: dict[str, Any], state: Any, like: Result) -> dict[str, Any]:
-    """With what earlier formats lack, as far as they tell it."""
+    """Add the fields that earlier formats lack, as far as they can be inferred."""
     status = np.asarray(found["status"])
     later: dict[str, Any] = {"nhev": status * 0}
     if state is not None:
         later["_memory"] = status * 0 + memory_code(state.memory)
-    if "_hessian_flaw" in found:  # a singular Hessian left every variable open
+    if "_hessian_flaw" in found:  # a singular Hessian used to leave every variable undetermined
         is_singular = np.asarray(found["_hessian_flaw"]) == int(Flaw.SINGULAR)
         later["undetermined"] = jax.tree.map(
             lambda leaf: np.broadcast_to(is_singular.T, leaf.shape[::-1]).T, like.undetermined

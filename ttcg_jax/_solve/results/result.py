@@ -27,9 +27,10 @@ serializable(Errors)
 serializable(History)
 
 _SUCCESSES = (Status.CONVERGED, Status.CONVERGED_L2, Status.CONVERGED_RELATIVE)
+# The code of memory="full" in `Result._memory`. Any other memory is its number of pairs.
 _FULL = -1
-# Notes for the message are added to the code of the memory, which is within ±`_LEAST_NOTE` / 2. A
-# leaf of their own would change a saved result's structure.
+# `Result._memory` also holds the flags of `Note`, times this factor, which is far above any memory.
+# A leaf of their own would change the structure of a saved result.
 _LEAST_NOTE = 2**28
 
 
@@ -40,8 +41,8 @@ class Result:
     """Where a solve ended, and why. It is a pytree, and under `vmap` each field gains an axis.
 
     Attributes:
-        x: The best point found, with the structure, shapes and dtypes of x0. Leaves that are no
-            numbers are those of x0; `jac` and `stderr` have None there.
+        x: The best point found, with the structure, shapes and dtypes of x0. Non-numeric
+            leaves are those of x0; `jac` and `stderr` have None there.
         fun: The value at `x`, by a true evaluation.
         jac: The gradient at `x`, by a true evaluation, as `jax.grad` would give it.
         aux: The objective's auxiliary output at `x`, or None.
@@ -58,17 +59,17 @@ class Result:
             or more, as the units of f require.
         history: The `History`, if one was asked for.
         hess_inv: With `hess_inv=True`, the inverse of the Hessian at `x`, in the order of
-            `ravel_pytree(x0)`. The row and column of a variable held on a bound, or
-            undetermined, are NaN. So is the whole if the Hessian is not positive.
+            `ravel_pytree(x0)`. The row and column of a variable that is at an active bound or
+            undetermined are NaN. All of it is NaN if the Hessian is not positive.
         stderr: The square roots of that matrix's diagonal, as a pytree like x0. They are standard
             errors if `fun` is a negative log-likelihood.
-        undetermined: With `hess_inv=True`, booleans like x0: whether the objective leaves a
-            variable open, since it is redundant or its minimum lies at infinity.
+        undetermined: With `hess_inv=True`, booleans like x0: whether the objective fails to
+            determine a variable, because it is redundant or its minimum lies at infinity.
         errors: With `errors_of=g`, the `value`, `stderr` and `covariance` of g. The first two
             are laid out as g's output is, and the last is in the order of `ravel_pytree(value)`.
         multipliers: With constraints, the λ of the Lagrangian f + λ·c, laid out as they are. Each
             is positive at an upper limit, negative at a lower one, and zero in between.
-        violation: With constraints, the most by which one is beyond its limits, in its own units.
+        violation: With constraints, the largest violation, in that constraint's own units.
     """
 
     x: Any
@@ -95,7 +96,7 @@ class Result:
     multipliers: Any = None
     violation: Array | None = None
     _worst_row: Array | None = None
-    _penalty: Any = None  # the last round's multipliers, weights and coupling
+    _penalty: Any = None  # the last outer iteration's multipliers and penalty weights
     _course: dict[str, Any] | None = None  # only in format 4, for a constrained solve
 
     def __setstate__(self, fields: dict[str, Any]) -> None:

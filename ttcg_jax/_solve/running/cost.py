@@ -9,20 +9,25 @@ from jax.extend import core
 
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
 
-# These take so many operations for each entry.
+# The operations counted for each entry of a transcendental function, an FFT or a sort.
 _COSTLY = 20.0
 _COSTLY_NAMES = {"exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "sin", "cos", "erf"}
 _COSTLY_NAMES |= {"fft", "sort"}
+# XLA fuses these into their readers, so they count as nothing.
 _FREE = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "iota", "slice"}
+# The time of these cannot be read from the jaxpr.
 _UNBOUNDED = {"while", "ffi_call", *CALLBACKS}
+# A guess at the iterations of a while loop, whose true number depends on the data.
 _TURNS_OF_A_WHILE = 10
-# Slow rates, for an operation and for starting a kernel.
-_SECONDS_AN_OPERATION, _SECONDS_A_KERNEL = 4e-9, 2e-7
+# A pessimistic time for one operation, so that the first segment of a solve is not too long.
+_SECONDS_AN_OPERATION = 4e-9
+# A pessimistic time for starting one kernel, which dominates for small arrays.
+_SECONDS_A_KERNEL = 2e-7
 _known_costs: "weakref.WeakKeyDictionary[Any, Cost]" = weakref.WeakKeyDictionary()
 
 
 class Cost(NamedTuple):
-    """Of one value and gradient. A multiply-add is one operation."""
+    """The cost of one value and gradient. A multiply-add is one operation."""
 
     operations: float = 0
     in_products: float = 0  # those of matrix products and convolutions
@@ -32,7 +37,7 @@ class Cost(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """A generous estimate."""
+        """An estimate of the time, which errs on the long side."""
         spent = self.operations * _SECONDS_AN_OPERATION + self.kernels * _SECONDS_A_KERNEL
         return spent if self.is_bounded else math.inf
 

@@ -1,6 +1,6 @@
 """The host's side of a watched solve: the user's callback and the progress bar.
 
-A compiled solve reaches its listener by a ticket, which is data: a new callback compiles nothing.
+A compiled solve finds its listener by a traced integer ticket, so a new callback compiles nothing.
 """
 
 import itertools
@@ -15,8 +15,9 @@ import numpy as np
 from ttcg_jax._solve.running.progress import SECONDS_BETWEEN_REPORTS, new_bar
 from ttcg_jax._solve.running.words import as_numpy
 
-# The first trips are a poor guide to the pace of the rest.
+# The trips between two reports grow by at most this factor, since early timings are unreliable.
 _MOST_GROWTH_OF_WAIT = 8
+# The most trips between two reports, which keeps the count well within int32.
 _LONGEST_WAIT = 2**24
 
 _tickets = itertools.count()
@@ -36,14 +37,14 @@ class Listener:
         _listeners[int(self.ticket)] = self
 
     def wants_to_stop(self, iterate: Any) -> bool:
-        """Call back. An error stops the solve, and waits for `finish`: XLA would hide its type."""
+        """Run the callback. An error stops the solve; `finish` raises it, as XLA hides its type."""
         assert self._callback is not None
         if self._error is not None:
             return True
         try:
             with jax.enable_x64(self._has_64_bits):
                 answer = self._callback(iterate)
-            # Not any true value: `lambda it: file.write(...)` does not mean to stop.
+            # Only a boolean counts: `lambda it: file.write(...)` does not mean to stop.
             is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
             return is_flag and bool(answer)
         except StopIteration:

@@ -28,13 +28,21 @@ from ttcg_jax._solve.compiling.tracing import is_function, trace
 from ttcg_jax._solve.running import choices
 from ttcg_jax._solve.running.cost import Cost, cost_of, total
 
-_DOUBLE_GTOL, _SINGLE_GTOL = 1e-6, 1e-5
-# A quasi-Newton step that gains a smaller share of its promise has left its basin.
+# With no tolerance the solver still aims for max|g| below this in float64, as users expect of it.
+_DOUBLE_GTOL = 1e-6
+# The same aim in float32, where rounding seldom allows less.
+_SINGLE_GTOL = 1e-5
+# With full memory and no tolerance, Armijo's c₁ is raised to this. A quasi-Newton step that gains a
+# smaller fraction of its predicted decrease has probably left its basin.
 _LEAST_DECREASE = 0.1
-# A proof takes about as many products as the descent took gradients, and so does Newton's step.
+# Unless the user gives `max_evals`, products have a budget of this many for each allowed
+# evaluation. The proof takes about as many products as the descent took gradients, and so does
+# Newton's step.
 _PRODUCTS_AN_EVALUATION = 2
-# The solver's own operations in a trip, for each unknown and each vector that it keeps.
-_OPERATIONS_A_VECTOR, _VECTORS = 4, 10
+# For the estimated time of a trip: the solver's own operations on each entry of each vector.
+_OPERATIONS_A_VECTOR = 4
+# For the same estimate: the vectors that a trip works on, besides those of the metric.
+_VECTORS = 10
 
 
 class Problem(NamedTuple):
@@ -50,7 +58,7 @@ def prepare(
 ) -> Problem:
     """The solver and its first state. Call it under `jit`.
 
-    `size` leaves out any padding, and `parts` are those of the `Oracle`.
+    `size` is the number of unknowns without padding, and `parts` becomes `Oracle.parts`.
     """
     layout = Layout.of(x0)
     x, manifold = layout.pack(x0), as_product(options.manifolds, layout)
@@ -136,7 +144,7 @@ def _is_dense(options: Options, layout: Layout) -> bool:
 
 
 def _for_constraints(solver: Solver) -> Solver:
-    """A penalty makes f stiff, and changes with the active set. So a metric is built, and often."""
+    """Rebuild the metric often, since the penalty is stiff and changes with the active set."""
     setup = solver.setup
     if solver.traits.is_self_scaled and solver.geometry.manifold is None:
         setup = Setup(dense_factor, solver.layout.size)
@@ -148,7 +156,7 @@ def _for_constraints(solver: Solver) -> Solver:
 
 
 def with_measuring(solver: Solver, cost: Cost) -> Solver:
-    """For a solve with no tolerance. One that has a gradient test needs no verdict."""
+    """The solver with its way of measuring curvature, which it needs if it has no tolerance."""
     is_full = solver.traits.is_self_scaled
     size = None if solver.layout.is_spread and not is_full else solver.layout.size
     # A manifold has no axes to take the Hessian's columns along.
@@ -156,9 +164,9 @@ def with_measuring(solver: Solver, cost: Cost) -> Solver:
     assert solver.product_kind is not None
     is_exact = solver.product_kind.is_exact
     measuring = choices.measuring_for(size, cost, is_full=is_full, is_exact=is_exact)
-    if solver.setup is not None:  # its metrics are built instead
+    if solver.setup is not None:  # its metric comes from builds, and not from measurements
         measuring = measuring._replace(at_start=False, period=None)
-    # A few products are no loss, and a small solve then takes the same steps under any cap.
+    # A small solve always measures its start: that is cheap, and no cap then changes its steps.
     if measuring.at_start and solver.layout.size > choices.ALWAYS_FULL:
         measuring = measuring._replace(
             skips_start=choices.skips_start(size, solver.limits.max_evals)
@@ -213,5 +221,5 @@ def _as_count(cap: Any) -> jax.Array:
 
 
 def _on_vectors(function: Callable[..., Any], layout: Layout) -> Callable[..., Vector]:
-    """Its last argument is like x. A setup's state may come before that."""
+    """Make a preconditioner on pytrees work on vectors. A setup's state may precede v."""
     return lambda *given: layout.pack(function(*given[:-1], layout.unpack(given[-1])))

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from ttcg_jax._core.control import any_member, while_loop
 from ttcg_jax._solve.running.segments import Loop
 
+# Often enough for the bar to look live, and seldom enough to cost little.
 SECONDS_BETWEEN_REPORTS = 0.1
 
 
@@ -21,7 +22,7 @@ def new_bar(**options: Any) -> Any:
 
 
 def reporting(loop: Loop, report: Callable[[Any, Any], Any], first_wait: int) -> Loop:
-    """The same loop, with pauses. Its trips know nothing of them.
+    """The same loop, paused now and then to report. The trips themselves are unchanged.
 
     `report` gets the carry of the last pause and of this one, and gives the trips until the next.
     """

@@ -31,8 +31,12 @@ _FAILURES = (
     Status.INFEASIBLE,
 )
 _UNFINISHED = (RUNNING, Status.MAX_ITER, Status.MAX_EVALS)
+# These statuses rest on a measurement, which a continued solve repeats.
 _VERDICTS = (Status.CONVERGED, Status.PLATEAU)
+# f counts as unchanged within this many rounding errors. Two compilations of one objective may
+# order their sums differently.
 _ROUNDINGS_BETWEEN_EVALUATIONS = 100
+# The gradient counts as unchanged within this fraction of its norm, too little to mislead a search.
 _HARMLESS_CHANGE_OF_GRADIENT = 1e-3
 
 
@@ -59,7 +63,7 @@ def check_earlier(result: Result) -> Result:
 
 
 def with_its_memory(options: Options, earlier: Any) -> Options:
-    """Where the default would choose, a continued solve keeps the choice that was made."""
+    """If the memory is left to the default, a continued solve keeps the earlier choice."""
     is_chosen = options.method._memory is None and earlier._state.holds_the_solver
     return options.with_memory(earlier._state.memory) if is_chosen else options
 
@@ -83,7 +87,7 @@ def resume(
     before = checkpoint.evaluation(solver, earlier)
 
     goes_on &= is_among(fresh.status, _UNFINISHED) & ~has_failed(saved.status)
-    # A measurement that was cut short has borrowed the metric.
+    # A measurement that was cut short has overwritten the metric with its own data.
     fits = (now.ending == GOES_ON) & warm.is_moderate(before[0], value)
     begun = warm.warm_start(solver, saved, fresh, goes_on & fits)
     goes_on &= _is_unchanged(solver, fresh, *before)
@@ -127,7 +131,7 @@ def is_among(status: Array, codes: tuple[int, ...]) -> Array:
 
 
 def _is_unchanged(solver: Solver, fresh: State, value: Array, slope: Vector) -> Array:
-    """Equal but for rounding, which two compilations of one objective need not share."""
+    """Whether the fresh value and gradient equal the stored ones, up to rounding."""
     best, (x, gradient, _) = fresh.descent.scalars.best, fresh.descent.best
     rounding = solver.eps * (jnp.abs(best.value) + abs(x * gradient).sum())
     value_change = jnp.abs(best.value - value)

@@ -1,8 +1,8 @@
 """Running a solve so that Ctrl-C can stop it.
 
-A compiled loop cannot be interrupted. So a plain call runs it in segments of a fraction of a
-second, which the state passes between in place. Under a transformation, or on several devices, the
-loop runs whole.
+A compiled loop cannot be interrupted. So a call outside any transformation runs it in segments of a
+fraction of a second, and passes the state from one to the next in place. Under a transformation, or
+on several devices, the loop runs whole.
 """
 
 import contextlib
@@ -32,16 +32,23 @@ from ttcg_jax._solve.compiling.tracing import (
 )
 from ttcg_jax._solve.task import Task
 
+# The time that a segment aims for. Ctrl-C then acts promptly, and the calls still cost little.
 _SECONDS_A_SEGMENT = 0.3
-# A segment costs a CPU about one more pass over the state, so a vast state gets longer segments.
+# On a CPU, a segment lasts at least a second for each this many bytes of state, since each segment
+# costs about one more pass over the state.
 _CPU_BYTES_A_SECOND_OF_SEGMENT = 5e8
-# The first trips are a poor guide to the pace of the rest.
+# A segment has at most this many times the trips of the last, since early timings are unreliable.
 _MOST_GROWTH = 16
+# The most trips in a segment, which keeps the count well within int32.
 _MOST_TRIPS = 2**24
+# A NumPy array of more entries is put on the device once, instead of being copied for each segment.
 _SMALL_ARRAY = 2**12
 _NEVER_ON_A_DEVICE = {float, int, bool, str, np.ndarray}
-# Beyond these, copying a carry or making its start again would cost more than a second program.
-_MOST_ENTRIES_FUSED, _LEAST_TRIPS_FUSED = 2**13, 100
+# The start and the segment are fused into one program for a state of up to this many entries.
+# Copying a larger state would cost more than a second call.
+_MOST_ENTRIES_FUSED = 2**13
+# They are fused only if a segment has at least this many trips, since each recomputes the start.
+_LEAST_TRIPS_FUSED = 100
 
 
 class Loop(NamedTuple):
@@ -50,8 +57,8 @@ class Loop(NamedTuple):
     carry: Any
     # (carry, the most trips or None) -> (carry, whether it is unfinished)
     go_on: Callable[[Any, Array | None], tuple[Any, Array]]
-    result: Callable[[Any], Any]  # so far, of a carry
-    seconds: float  # a generous estimate for one trip
+    result: Callable[[Any], Any]  # carry -> the result so far
+    seconds: float  # an estimate for one trip, which errs on the long side
 
     def finished(self) -> Any:
         return self.result(self.go_on(self.carry, None)[0])
@@ -98,7 +105,7 @@ def _is_traced_or_spread(leaf: Any) -> bool:
 
 
 def _placed(data: list[Any]) -> list[Any]:
-    """Each program that is given a value on the host copies it."""
+    """Put host values on the device once. Otherwise each call of a program would copy them."""
     mode = jax.enable_x64.value, jax.default_device.value  # type: ignore[attr-defined]
 
     def placed(leaf: Any) -> Any:
@@ -136,7 +143,7 @@ class Begun(NamedTuple):
     program: Any
 
     def settled(self) -> "Begun":
-        """With its program compiled under this thread's settings."""
+        """The same solve, with its program compiled now, under this thread's settings."""
         known, place = self.segment.compiled, self.carry[0].sharding
         if place not in known:
             known[place] = self.program.lower(self.carry, self.constants, np.int32(1)).compile()
@@ -164,7 +171,7 @@ class Begun(NamedTuple):
 
 
 class _Starter:
-    """What is kept for one structure of arguments."""
+    """The cached programs that begin and continue a solve, for one structure of arguments."""
 
     def __init__(self, plan: Callable[..., Loop], skeleton: Skeleton) -> None:
         self._start = _first_program(plan, skeleton)
@@ -177,7 +184,7 @@ class _Starter:
         return Begun(segment.value, carry, constants, segment.value.program)
 
     def begun_soonest(self, data: list[Any]) -> Begun:
-        """The structure must settle the carry's shapes, as a traced x does."""
+        """As `begun`, but fused if that pays. The skeleton alone must fix the carry's shapes."""
         self._fused = self._fused or [self._fuse(data)]
         return self._fused[0]._replace(constants=data) if self._fused[0] else self.begun(data)
 
@@ -189,7 +196,7 @@ class _Starter:
         # Neither random keys nor arrays on a mesh can pass through NumPy.
         is_small &= all(isinstance(leaf.dtype, np.dtype) for leaf in shapes)
         is_small &= all(aval.sharding.mesh.empty for aval in traced.jaxpr.out_avals)
-        # Each segment makes the start again, which must neither show nor cost much.
+        # Each segment recomputes the start, so that must have no side effect and cost little.
         if not is_small or traced.jaxpr.effects or segment.value.first_trips < _LEAST_TRIPS_FUSED:
             return None
 
@@ -206,7 +213,7 @@ class _Starter:
         def program(carry: list[Array], data: list[Any], most: Any) -> Any:
             if not carry:
                 return fused(*(beginning if copy[0].is_deleted() else copy), data)
-            # Like the blank, it must be bound to no device, or the program would compile again.
+            # Like `blank`, the carry must not be committed to a device, or this would recompile.
             return fused(np.True_, jax.device_get(carry), most, data)
 
         return Begun(segment.value, [], [], program)
@@ -259,7 +266,10 @@ def _strongly_typed(leaf: Any) -> Array:
 
 
 def _places_among(known: list[Any], wanted: list[Any]) -> tuple[tuple[int, ...], list[Any]]:
-    """Where each of `wanted` is in `known + others`. A program copies what it returns twice."""
+    """The index of each of `wanted` in `known + others`, and `others`.
+
+    So no array is returned twice, which would make a program copy it.
+    """
     places = {id(value): i for i, value in enumerate(known)}
     others = list({id(value): value for value in wanted if id(value) not in places}.values())
     places |= {id(value): len(known) + i for i, value in enumerate(others)}

@@ -94,7 +94,7 @@ class Runner:
         result = conclude(self.problem.solver, self.seen(ended.state))
         if ended.notes is None or ended.notes.table is None:
             return result
-        # What verified a success belongs to its last iteration, which ends at the best point.
+        # At a success, the last row shows the best point and includes the final check's cost.
         row, no = ended.notes.row, jnp.zeros((), bool)
         best = {
             "fun": self.seen(ended.state).descent.scalars.best.value,
@@ -109,7 +109,7 @@ class Runner:
         )
 
     def resumable(self, ended: Run) -> Result:
-        """`result`, with what it takes to go on."""
+        """`result`, with the state that is needed to continue it."""
         saved = checkpoint.save(self.problem.solver, ended.state)
         return dataclasses.replace(self.result(ended), _state=saved)
 
@@ -173,7 +173,7 @@ class Runner:
 
 
 def _call_back(ticket: Array, is_new: Array, iterate: Iterate) -> Array:
-    """Whether to stop. A loop of one trip or none, since `vmap` refuses a callback in a `cond`."""
+    """Whether to stop. It loops once or never, since `vmap` refuses a callback in a `cond`."""
     no = jnp.zeros((), bool)
 
     def ask(_: Any) -> tuple[Array, Array]:

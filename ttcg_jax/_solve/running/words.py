@@ -1,4 +1,4 @@
-"""Taking 64-bit numbers to the host whole.
+"""Passing 64-bit numbers to a host callback as 32-bit words, so that they keep their precision.
 
 JAX narrows a callback's arguments by the mode of the thread that runs it, which on several devices
 is the global mode and not that of the caller's `jax.enable_x64` block.

@@ -2,6 +2,7 @@
 
 import enum
 
+# The status of a solve that has not ended. It is not a member of `Status`, as no result has it.
 RUNNING = -1
 
 

@@ -95,13 +95,13 @@ def minimize(
             projected gradient.
         preconditioner: "diagonal" (learned) or "identity"; "grid" or `preconditioners.grid(...)`,
             for unknowns on a grid; a positive definite linear function `v -> M⁻¹v` on pytrees like
-            x0; or a `Preconditioner`, which follows x. None is the method's own.
+            x0; or a `Preconditioner`, which is rebuilt as x moves. None is the method's own.
         history: Record each iteration in `Result.history`. An integer sets the number of rows.
         callback: A Python function, called on the host with an `Iterate` after each iteration. It
             stops the solve by returning True or raising `StopIteration`.
         progress: Show a progress bar.
         gtol_l2: Succeed where ‖g‖₂ ≤ gtol_l2.
-        gtol_rel: Succeed where max|g| is at most this share of its value at the start.
+        gtol_rel: Succeed where max|g| is at most this fraction of its value at the start.
         ftol: Stop where an iteration changes f by at most ftol·|f|. This is not a success.
         xtol: Stop where an iteration changes no entry of x by more than xtol. This is not a
             success either.

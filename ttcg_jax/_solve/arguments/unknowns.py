@@ -108,6 +108,7 @@ def _split(
     return jax.tree.unflatten(treedef, leaves), FrozenLeaves(frozen, ties)
 
 
+# The steps of a pytree path that index a container, as opposed to naming an attribute.
 _ITEMS = jax.tree_util.DictKey | jax.tree_util.SequenceKey
 
 

@@ -24,6 +24,7 @@ from ttcg_jax._solve.compiling.tracing import Traced, is_transformed, trace
 
 # A gradient in forward mode takes a pass for each unknown. Beyond this many, the user must opt in.
 _MOST_UNKNOWNS_IN_FORWARD_MODE = 1000
+# The type of a jitted function, which JAX does not export.
 _JITTED = type(jax.jit(abs))
 
 _of_jitted: "weakref.WeakKeyDictionary[Any, dict[Any, Objective]]" = weakref.WeakKeyDictionary()

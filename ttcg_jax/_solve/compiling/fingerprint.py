@@ -16,6 +16,7 @@ from jax.extend import core
 from ttcg_jax import _checks
 from ttcg_jax._solve.compiling import rules
 
+# The primitives that call Python on the host.
 CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
 # The feature of a jaxpr with a custom derivative rule that we do not know; see `rules.py`.
 FOREIGN_RULE = "foreign rule"
@@ -25,6 +26,7 @@ ROUNDED_PRODUCT = "rounded product"
 # A constant of up to this many entries is compared by value. A larger one is compared by identity,
 # since reading it at every call would be slow.
 _MOST_ENTRIES_COMPARED = 2**14
+# The values of `precision` at which no accelerator rounds a float32 matrix product.
 _FULL_PRECISIONS = ((lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32)
 _keys: "weakref.WeakKeyDictionary[Any, Key]" = weakref.WeakKeyDictionary()
 _features: "weakref.WeakKeyDictionary[Any, frozenset[str]]" = weakref.WeakKeyDictionary()

@@ -144,6 +144,7 @@ def _scan_params(constants: int, carried: int, sliced: int) -> dict[str, Any]:
     return {name: value for name, value in jaxpr.eqns[-1].params.items() if name != "jaxpr"}
 
 
+# For each primitive with a body, the function that hoists the literals out of that body.
 _OPENERS = {
     "cond": _open_cond,
     "while": _open_while,

@@ -18,7 +18,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 MOST_PROGRAMS = 128
 _NUMPY = np.ndarray | np.generic
 _DATA = float | int | complex | jax.Array | jax.Ref
+# Common types of static leaves, which are recognised first for speed. A bool is also an int.
 _STRUCTURE = {bool, str, types.FunctionType}
+# It marks the place of a traced leaf in a `Skeleton`.
 _HOLE = object()
 _GUARDS: Any = (
     jax.transfer_guard_host_to_device,

@@ -30,6 +30,7 @@ class Writer(NamedTuple):
     has_penalty: bool = True
 
 
+# Every form in which a release has written a result's leaves, newest first.
 WRITERS = (
     *(Writer(FORMAT_VERSION), Writer(FORMAT_VERSION, has_penalty=False)),
     *(Writer(4), Writer(4, has_rounded_products=True), Writer(3), Writer(2), Writer(1)),

@@ -30,6 +30,7 @@ _FAILURES = (
     Status.CROSSED_BOUNDS,
     Status.INFEASIBLE,
 )
+# The saved state goes on only if the new evaluation of x ends in one of these.
 _UNFINISHED = (RUNNING, Status.MAX_ITER, Status.MAX_EVALS)
 # These statuses rest on a measurement, which a continued solve repeats.
 _VERDICTS = (Status.CONVERGED, Status.PLATEAU)

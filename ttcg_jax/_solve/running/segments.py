@@ -43,6 +43,7 @@ _MOST_GROWTH = 16
 _MOST_TRIPS = 2**24
 # A NumPy array of more entries is put on the device once, instead of being copied for each segment.
 _SMALL_ARRAY = 2**12
+# Common types of host values, which are recognised first for speed.
 _NEVER_ON_A_DEVICE = {float, int, bool, str, np.ndarray}
 # The start and the segment are fused into one program for a state of up to this many entries.
 # Copying a larger state would cost more than a second call.

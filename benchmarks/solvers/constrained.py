@@ -11,6 +11,7 @@ import scipy.sparse
 
 import ttcg_jax
 from benchmarks.problems.constrained import Constrained
+from benchmarks.solvers.endings import ending_of_ipopt, ending_of_slsqp, ending_of_ttcg
 from benchmarks.timing import compile_program
 
 # Ours has no tolerance to set. These make the peers about as accurate. SLSQP's is absolute: its
@@ -21,7 +22,7 @@ IPOPT_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-7, "bound_relax_factor": 0.0
 
 class Answer(NamedTuple):
     x: Any
-    success: Any
+    ending: str
     gradients: Any  # of f. Ours include products; a peer's whole Jacobians and Hessians are free.
 
 
@@ -29,12 +30,17 @@ def ttcg(problem: Constrained) -> Callable[[], Answer]:
     constraints = [ttcg_jax.Constraint(*constraint) for constraint in problem.constraints]
     bounds = problem.bounds if np.isfinite(np.hstack(problem.bounds)).any() else None
 
-    def solve(x0: jax.Array) -> Answer:
+    def minimize(x0: jax.Array) -> tuple[jax.Array, ...]:
         result = ttcg_jax.minimize(problem.fun, x0, bounds=bounds, constraints=constraints)
-        return Answer(result.x, result.success, result.nfev + result.nhev)
+        return result.x, result.success, result.status, result.nfev + result.nhev
 
-    program = compile_program(solve, problem.x0)
-    return lambda: jax.device_get(program(problem.x0))
+    program = compile_program(minimize, problem.x0)
+
+    def solve() -> Answer:
+        x, success, status, gradients = jax.device_get(program(problem.x0))
+        return Answer(x, ending_of_ttcg(success, status), gradients)
+
+    return solve
 
 
 def stacked(problem: Constrained) -> tuple[Callable[[Any], jax.Array], np.ndarray, np.ndarray]:
@@ -66,7 +72,7 @@ def slsqp(problem: Constrained) -> Callable[[], Answer]:
 
     def solve() -> Answer:
         result = scipy.optimize.minimize(fun, x0, method="SLSQP", constraints=constraints, **given)
-        return Answer(result.x, result.success, result.njev)
+        return Answer(result.x, ending_of_slsqp(result.status), result.njev)
 
     return solve
 
@@ -125,6 +131,6 @@ def ipopt(problem: Constrained, *, is_exact: bool = True) -> Callable[[], Answer
         for name, value in (IPOPT_OPTIONS | {"print_level": 0, "sb": "yes"}).items():
             solver.add_option(name, value)
         x, info = solver.solve(x0)
-        return Answer(x, info["status"] in (0, 1), len(calls))
+        return Answer(x, ending_of_ipopt(info["status"]), len(calls))
 
     return solve

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy.linalg
 
-RIGHT, FALSE, FAILED = VERDICTS = "right", "false", "other failure"
+RIGHT, FALSE, FAILED = VERDICTS = "right", "false claim", "other failure"
 SUCCESS, INFEASIBLE, UNBOUNDED = "SUCCESS", "INFEASIBLE", "UNBOUNDED"
 # For each measure, the error above which a success is false: in float64, and in float32.
 LIMITS = {

@@ -56,7 +56,10 @@ class Merit(NamedTuple):
         values, forward = jax.linearize(lambda x: term.evaluate(layout, x)[2].aux, x)
         backward = jax.linear_transpose(forward, x)
         weights = jnp.where(penalty.residuals(values)[1], penalty.weights, 0)
-        lagrangian = Merit(Penalty.linear(penalty.estimates(values)), self.share)
+        # An estimate magnifies each row's passing error by its weight, so it is only a last resort.
+        has_multiplier = (penalty.multipliers != 0) & (weights > 0)
+        multipliers = jnp.where(has_multiplier, penalty.multipliers, penalty.estimates(values))
+        lagrangian = Merit(Penalty.linear(multipliers), self.share)
         oracle = oracle_in_a_solve(
             lagrangian.of(objective, options, layout.unpack(x)), layout, x, None
         )

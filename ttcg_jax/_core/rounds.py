@@ -117,11 +117,13 @@ def _after_probe(solver: Solver, oracle: Oracle, state: State) -> State:
     assert solver.measuring is not None
     base, count = review.base_point_of(solver, state), review.products_due(solver, state)
     measurement, nfev = state.whole_measurement, state.descent.scalars.nfev
-    operator, probe = Operator.at(oracle, base), measurement.probe(base)
+    # Without barriers XLA would compute the probe, and a cheap product, anew for each reader.
+    operator, probe = Operator.at(oracle, base), lax.optimization_barrier(measurement.probe(base))
     if solver.measuring.columns > 1:
         product = each(operator.multiply, probe)
     else:
         product = operator.multiply(probe, is_an_axis=solver.measuring.by == "hessian")
+    product = lax.optimization_barrier(product)
     counts = solver.counted(nfev, state.context.nhev, count)
     return state.with_measurement(measurement.taken(base, product, count), *counts)
 

@@ -163,6 +163,7 @@ def test_the_core_has_layers_too():
         {"curvature"},
         {"state"},
         {"plateau", "steering", "warm"},
+        {"criteria"},
         {"verdict"},
         {"review"},
         {"rounds", "__init__"},

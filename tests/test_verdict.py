@@ -43,7 +43,7 @@ def iterated(matrix, weights, seed):
     """Until the iteration has a proof or a way down."""
     system = System(Vector((jnp.ones_like(weights),)), 0.0, lambda r: r * Vector((weights,)))
     return jax.lax.while_loop(
-        lambda now: ~now.has_proved & ~now.tally.is_down,
+        lambda now: ~now.has_proved(is_diagonal=True) & ~now.tally.is_down,
         lambda now: now.stepped(system, now.d.map(lambda d: matrix @ d)),
         Conjugate.begun(system, at_random(system.weights, seed)),
     )

@@ -1,4 +1,4 @@
-"""How the curvature has faded since the start: on the way to infinity, or onto a plateau."""
+"""How the curvature has faded since the start, which tells a plateau from a minimum."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,21 +8,29 @@ import numpy as np
 
 from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.descent.state import UNBEGUN
-from ttcg_jax._core.descent.stopping import LONG_MOVE
+from ttcg_jax._core.descent.trust import SHARE_OF_REACH
 from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.state import State
+from ttcg_jax._core.vector import Vector
 
-# A curvature that is so many times less than at the start has faded. A variable that is so many
-# times its first reach, and no longer felt, has run off.
+# A curvature has faded if it has fallen by this factor, and a variable has run off if it has grown
+# by it. Between an ordinary start and its minimum, both change by far less.
 _FAR = 1e3
+# On a plateau the curvatures have faded on average, and each has fallen by at least this factor.
+# Towards a minimum at infinity, some variables keep theirs.
+_NOTICEABLY = 10
 
 
 class Fading(NamedTuple):
-    """Where the start is not measured, none is known."""
+    """A solve that does not measure its start has these defaults."""
 
-    is_on_a_tail: Any = np.False_  # some variable still moves far, but not all have faded
-    is_everywhere: Any = np.False_
-    has_fled: Any = np.False_
+    move: Any = 0.0  # Newton's longest move of a variable that has faded, as a share of its reach
+    is_everywhere: Any = np.False_  # the curvature has faded in all the variables together
+    felt: Any = 1.0  # the least share of a variable's stiffness that is f's own, and not damping
+    has_run_off: Any = np.False_  # a variable has, and f no longer depends on it
+    is_in_a_new_valley: Any = np.False_  # some direction has become flat since the start
+    is_lost: Any = np.False_  # a variable has faded until its slope underflowed, and lost its sign
+    way_back: Vector | None = None  # a step to where f may depend on those variables again
 
 
 def fading(state: State, base: BasePoint, found: Curvature) -> Fading:
@@ -31,18 +39,27 @@ def fading(state: State, base: BasePoint, found: Curvature) -> Fading:
         return Fading()
     change = (found.own / base.unit / first).map(jnp.log)
     has_faded = change.map(jnp.less, -math.log(_FAR))
-    # In a valley that is flat only since the solve began, all the variables run off together.
+    # In a valley that has become flat since the start, all the variables run off together.
     has_changed = abs(change).only(change.map(jnp.isfinite)).max() > math.log(_FAR)
     is_in_a_new_valley = (found.least < base.error**0.5) & has_changed
     is_unfelt = found.own.map(lambda own: (own == 0) | is_in_a_new_valley)
+    is_lost = has_faded.map(lambda has, slope: has & (slope == 0), base.gradient)
+    way_back = (base.x * -SHARE_OF_REACH).only(is_lost).only(base.free)
     sizes = {
         "flight": (abs(base.x) / span).only(is_unfelt),
-        "tail": (abs(found.newton) / base.reach).only(has_faded),
-        "felt": (base.x.zeros() + 1).only(has_faded.map(jnp.logical_not)),
+        "move": (abs(found.newton) / base.reach).only(has_faded),
+        "kept": (base.x.zeros() + 1).only(change.map(lambda c: ~(c < -math.log(_NOTICEABLY)))),
+        "damped": abs(found.own * found.weights - 1),
+        "lost": abs(way_back),
     }
-    most, has_begun = reduce_together({}, sizes), state.descent.scalars.ending != UNBEGUN
+    most = reduce_together({"fading": change + math.log(_FAR)}, sizes)
+    has_begun = state.descent.scalars.ending != UNBEGUN
     return Fading(
-        is_on_a_tail=has_begun & (most["tail"] > LONG_MOVE) & (most["felt"] > 0),
-        is_everywhere=has_begun & (most["felt"] == 0),
-        has_fled=has_begun & (most["flight"] > _FAR),
+        move=most["move"],
+        is_everywhere=has_begun & (most["kept"] == 0) & (most["fading"] < 0),
+        felt=1 - most["damped"],
+        has_run_off=has_begun & (most["flight"] > _FAR),
+        is_in_a_new_valley=has_begun & is_in_a_new_valley,
+        is_lost=has_begun & (most["lost"] > 0),
+        way_back=way_back,
     )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ttcg_jax._core import steering, verdict
 from ttcg_jax._core.control import any_member, first_of, select, select_members, where
 from ttcg_jax._core.curvature import BasePoint, Curvature
-from ttcg_jax._core.curvature.escape import escape
+from ttcg_jax._core.curvature.hessian import Hessian
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.linear import LinearMap
 from ttcg_jax._core.curvature.operator import Operator, Oracle
@@ -157,12 +157,9 @@ def next_round(solver: Solver, state: State, oracle: Oracle | None = None) -> St
     """
     descent, context, now = state.descent, state.context, state.descent.scalars
     measured, base = is_measured(solver, state), base_point_of(solver, state)
-    is_first, first_step = now.ending == UNBEGUN, None
+    is_first = now.ending == UNBEGUN
     found = solver.measuring and _curvature(solver, state, base, measured)
-    status, round_start = verdict.judge(solver, state, base, found, measured)
-    if found is not None:
-        first = select(round_start.escapes, escape(base, found), (base.g, found.newton))
-        first_step = measured, *first
+    status, round_start, first_step = verdict.judge(solver, state, base, found, measured)
     if found is not None and context.span is not None and found.own is not None:
         span = (found.weights * where(measured, -base.g.dot(found.newton), 0)).map(jnp.sqrt)
         span = select(is_first, span.map(jnp.fmax, base.reach), context.span)
@@ -183,6 +180,11 @@ def next_round(solver: Solver, state: State, oracle: Oracle | None = None) -> St
     goes_on = (now.ending == BREAKDOWN) & base.has_weights & solver.interpolates
     metric = renewed(solver, descent.metric, base.weights, goes_on, found, measured)
     descent = descent._replace(metric=metric).with_scalars(status=status)
+    if round_start.forecast is not None:
+        noise = where(
+            measured, verdict.noise_to_keep(state, round_start.forecast), now.progress.noise
+        )
+        descent = descent.with_scalars(progress=now.progress._replace(noise=noise))
     if solver.setup is not None:
         assert oracle is not None
         # A whole Hessian that was just measured is itself the new metric.
@@ -243,11 +245,11 @@ def _built(
 
 
 def _curvature(solver: Solver, state: State, base: BasePoint, measured: Array) -> Curvature:
-    assert solver.measuring is not None
-    if solver.measuring.by != "hessian" or solver.measuring.at_start:
-        return state.whole_measurement.curvature(base)
+    found = state.whole_measurement
+    if not isinstance(found, Hessian) or found.passes is not None or solver.measures_start:
+        return found.curvature(base)
     # An eigendecomposition is worth a branch.
-    read = jax.jit(lambda: state.whole_measurement.curvature(base))
+    read = jax.jit(lambda: found.curvature(base))
     return lax.cond(
         any_member(measured), read, lambda: jax.tree.map(jnp.zeros_like, read.eval_shape())
     )

@@ -18,12 +18,12 @@ from ttcg_jax._core.vector import Vector
 
 
 class Forecast(NamedTuple):
-    """What a measurement hands to the next, while f falls by no more than the margin."""
+    """What a measurement hands to the next. It holds while f falls by no more than the margin."""
 
-    margin: Array
+    margin: Array  # a fall of f that means nothing
     shift: Array  # negative curvature that is rounding, or along which a search gained nothing
-    futile_gain: Array  # the margin, once a way down that looked steep has been tried
-    is_near: Array  # there is no way down, and what is left to gain may be forgiven
+    futile_gain: Array  # the margin, once strong negative curvature has been tried; otherwise 0
+    is_near: Array  # no curvature is negative, and what is left to gain may be forgiven
 
     @classmethod
     def blank(cls, dtype: Any) -> "Forecast":
@@ -38,8 +38,8 @@ class RoundStart(NamedTuple):
     norm: Array
     nit: Array
     was_measured: Array
-    escapes: Array  # from a saddle or a trap
-    failures: Array  # of recent rounds
+    escapes: Array  # its first step follows negative curvature
+    failures: Array  # a score that rises with each round that stalls or gains nothing
     forecast: Forecast | None  # None if nothing is measured
     first_diagonal: Vector | None  # |Hᵢᵢ| at the start, if that is measured
 
@@ -76,7 +76,7 @@ class State(NamedTuple):
 
     @property
     def whole_measurement(self) -> Measurement:
-        """A descent that has ended lends it its vectors."""
+        """The measurement, with the vectors that it borrows from the descent that has ended."""
         kept, descent = self.measurement, self.descent
         if not isinstance(kept, Krylov):
             return kept

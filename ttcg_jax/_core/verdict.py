@@ -1,8 +1,9 @@
-"""Whether a point is a minimum, by its measured curvature; and whether a solve is stuck.
+"""The verdict after a descent: a minimum, a failure, or another round.
 
-A minimum has no way down, and leaves Newton's step little to gain. Whatever a measurement finds
-instead, the next round tries it. If that gains nothing, it was rounding or a symmetry: a way down
-then raises the shift of the next measurement, and a small gain is forgiven.
+A minimum has no negative curvature, and leaves Newton's step little to gain. `criteria.py` has the
+tests. If one fails, the next round tries the step that the measurement suggests. If that does not
+lower f, the finding is taken for rounding error or a symmetry: a small gain is then forgiven, and
+the next measurement shifts the Hessian past the negative curvature.
 """
 
 from typing import Any, NamedTuple
@@ -11,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core import plateau
+from ttcg_jax._core import criteria, plateau
 from ttcg_jax._core.control import first_of, select, where
+from ttcg_jax._core.criteria import Facts
 from ttcg_jax._core.curvature import BasePoint, Curvature
-from ttcg_jax._core.descent import stopping
+from ttcg_jax._core.curvature.escape import escape, without_a_slope
+from ttcg_jax._core.descent import infinity, stopping
 from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.state import BREAKDOWN, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.descent.stopping import LEEWAY
@@ -22,44 +25,50 @@ from ttcg_jax._core.floats import from_range
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import Forecast, RoundStart, State
 from ttcg_jax._core.status import RUNNING, Status
+from ttcg_jax._core.vector import Vector
 
-# Shares of |f|: what a round from fresh curvature may fail to get, and the most noise to believe.
-_FORGIVEN, _MOST_NOISE = 1e-6, 1e-4
-# Slopes lead far below the noise in f. A wrong gradient, whose error passes for noise, does not.
-_SHARE_OF_NOISE = 0.01
-# An f that is under so many times its noise has reached zero, if that noise is under so many
-# roundings of its fall.
-_ALL_NOISE, _ROUNDINGS_OF_THE_FALL = 100, 1000
-# Where each operation in f rounds as x does, f is this much noisier than x's rounding makes it.
-_NOISY_ROUNDING = 32
-# A fall that dwarfs the start's value, with this share of its gradient left, has no end.
+# After a fall that dwarfs f at the start, a gradient that keeps this share of its first size shows
+# that f is unbounded, and not at a deep minimum.
 _UNDIMINISHED = 1e-3
-# Nor has one that has used up this share of the dtype's exponents.
+# So does an f that has used up this share of the dtype's exponents, where nothing can be measured.
 _SHARE_OF_RANGE = 0.9
-# What a stalled round and an idle one count, and the most. Each step of a gainful round undoes one.
-_STALL, _IDLE, _MOST_FAILURES = 4, 2, 16
-# Curvatures, in the variables' own units. The first shift: a share of a rounding, and no less than.
-_SHARE_OF_A_ROUNDING, _LEAST_SHIFT = 0.1, 1e-13
-# More negative than a symmetry explains; and than any rounding does.
-_STEEP, _CLEARLY_CONCAVE = 1e-3, 0.02
-# The first way down that a measurement meets is seldom the steepest.
-_SHIFT_GROWTH, _MOST_SHIFT = 16, 0.5
-# The most that rounding x raises f by, over what it does on average.
-_WORST_ROUNDING = 3
-# A curvature under so many times a product's error is not resolved.
-_RESOLVED = 3
+# A round that stalls or gains nothing adds this to the failure score. Each iteration of a round
+# that gains takes 1 off, so slow progress goes on.
+_FAILURE = 2
+# Above this score the solve stops. It leaves room for a few searches along negative curvature.
+_MOST_FAILURES = 16
+# Unless f has vanished, a new round takes at most this share of |f| for noise. An estimate above
+# that is more often a bump that a search has met, and would hide the gain of the next step.
+_KEPT_NOISE = 1e-3
+# The first shift of the Hessian, in rounding units. More would hide a weak valley in float32.
+_FIRST_SHIFT = 0.1
+# The first shift is at least this, or a proof in float64 would have to resolve mere rounding.
+_LEAST_SHIFT = 1e-13
+# The shift is raised to this many times a negative curvature that gained nothing, since the first
+# that a measurement meets is seldom the most negative.
+_SHIFT_GROWTH = 16
+# A small shift grows by this factor instead. A symmetry's eigenvalues then look like a single one,
+# which shortens the proof.
+_FAST_GROWTH = 1000
+# That holds up to this shift, below which float32 resolves no curvature anyway.
+_SMALL_SHIFT = 1e-6
+# The shift grows no further than this, which is half of a typical diagonal entry.
+_MOST_SHIFT = 0.5
+# A shift beyond this is more than a symmetry explains, and it shortens Newton's step noticeably.
+_LARGE_SHIFT = 1e-3
 
 
 class Findings(NamedTuple):
-    """What a measurement shows. Without one, nothing."""
+    """What the tests make of a measurement. A solve that measures nothing has these defaults."""
 
-    rounding: Any = 0.0  # the noise in f at a minimum, from the rounding of x
-    margin: Any = 0.0  # a fall of f that means nothing
-    is_least: Any = np.False_  # little is left to gain, and no curvature is negative
-    is_trapped: Any = np.False_  # little seems left, but some curvature is negative
-    is_near: Any = np.False_  # what is left would hide in rounding or noise
-    is_unproven: Any = np.False_  # a way down, which may be a symmetry, cut the measurement short
-    is_misled: Any = np.False_  # the preconditioner did
+    noise: Any = 0.0  # in f, from the rounding of x
+    is_minimum: Any = np.False_
+    is_near: Any = np.False_  # what is left to gain may be forgiven
+    escapes: Any = np.False_  # the next round searches along negative curvature
+    goes_back: Any = np.False_  # it moves a lost variable back
+    is_under_way: Any = np.False_  # a variable is coming in from a tail, which takes several steps
+    is_unproven: Any = np.False_  # negative curvature, perhaps a symmetry's, cut the proof short
+    is_misled: Any = np.False_  # a preconditioner that is not positive definite cut it short
     status: Any = Status.CONVERGED  # of a solve that ends here
 
 
@@ -71,42 +80,45 @@ def goal(solver: Solver, state: State) -> Array:
     )
 
 
-def _noise(solver: Solver, state: State) -> Array:
+def _believed_noise(state: State) -> Array:
+    """The noise that the searches saw in f, as far as it may still hold at the best point."""
     now = state.descent.scalars
-    noise, size = now.progress.noise, jnp.abs(now.best.value)
-    cancelled = _ROUNDINGS_OF_THE_FALL * solver.eps * (state.context.start_value - now.best.value)
-    is_all_noise = (size <= _ALL_NOISE * noise) & (noise <= cancelled)
-    return where(is_all_noise, noise, jnp.minimum(noise, _MOST_NOISE * size))
+    return jnp.minimum(now.progress.noise, criteria.MOST_NOISE * jnp.abs(now.best.value))
+
+
+def noise_to_keep(state: State, forecast: Forecast) -> Array:
+    """The noise that the round after a measurement may assume. Any more must show itself again."""
+    now = state.descent.scalars
+    most = jnp.maximum(_KEPT_NOISE * jnp.abs(now.best.value), forecast.margin)
+    return jnp.minimum(now.progress.noise, most)
 
 
 def has_gained(solver: Solver, state: State) -> Array:
-    """Whether the round that has just ended did."""
-    now, round_start = state.descent.scalars, state.round_start
-    best = now.best
-    noise = jnp.minimum(now.progress.noise, _MOST_NOISE * jnp.abs(best.value))
-    fall = round_start.value - best.value - solver.last_digits(best.value) - noise
+    """Whether the round that has just ended lowered f by more than noise."""
+    best, round_start = state.descent.scalars.best, state.round_start
+    fall = round_start.value - best.value - solver.last_digits(best.value) - _believed_noise(state)
     if solver.has_tolerance:
         return (fall > 0) | (best.norm < round_start.norm / 2)
-    # An escape has only to show that there is a way down.
+    # Along negative curvature, any fall shows that the curvature is real.
     return fall > where(round_start.escapes, 0, goal(solver, state))
 
 
 def standing_forecast(solver: Solver, state: State) -> Forecast:
-    """That of the last measurement, unless f has since fallen by more than its margin."""
-    forecast, fall = (
-        state.round_start.forecast,
-        state.round_start.value - state.descent.scalars.best.value,
-    )
-    least = solver.scalar(max(_SHARE_OF_A_ROUNDING * solver.eps, _LEAST_SHIFT))
+    """The last measurement's forecast, unless f has since fallen by more than twice its margin."""
+    forecast, value, _ = state.round_start.forecast, *state.descent.scalars.best
+    least = solver.scalar(max(_FIRST_SHIFT * solver.eps, _LEAST_SHIFT))
     blank = Forecast.blank(solver.dtype)._replace(shift=least)
     if forecast is None:
         return blank
     forecast = forecast._replace(shift=jnp.maximum(forecast.shift, least))
-    return select(fall <= 2 * forecast.margin, forecast, blank)
+    return select(state.round_start.value - value <= 2 * forecast.margin, forecast, blank)
 
 
 def is_confirmed(solver: Solver, state: State) -> Any:
-    """Whether a proof of next to nothing has held, and is too costly to repeat."""
+    """Whether the last proof predicted a negligible gain, and f has barely fallen since.
+
+    It then stands, since it is costly to repeat. A whole Hessian is simply measured again.
+    """
     if solver.measuring is None or solver.measuring.by == "hessian":
         return np.False_
     return standing_forecast(solver, state).is_near
@@ -114,123 +126,157 @@ def is_confirmed(solver: Solver, state: State) -> Any:
 
 def judge(
     solver: Solver, state: State, base: BasePoint, curvature: Curvature | None, is_measured: Any
-) -> tuple[Array, RoundStart]:
-    """The solve's status, and the start of the next round."""
-    now, round_start, found, forecast = state.descent.scalars, state.round_start, Findings(), None
+) -> tuple[Array, RoundStart, tuple[Array, Vector, Vector] | None]:
+    """The solve's status, the start of the next round, and its first step as `set_out` takes it."""
+    now, round_start = state.descent.scalars, state.round_start
+    is_idle, found, forecast, first_step = ~has_gained(solver, state), Findings(), None, None
     if curvature is not None:
-        found = _findings(solver, state, base, curvature, is_measured)
-        forecast = _forecast(standing_forecast(solver, state), found, curvature.least)
-    is_idle = ~has_gained(solver, state)
+        facts = _facts(solver, state, base, curvature, is_measured, is_idle)
+        found = _findings(solver, state, facts, is_measured)
+        forecast = _forecast(solver, state, facts, found)
+        first_step = is_measured, *_first_step(base, curvature, facts, found)
     failures = jnp.maximum(round_start.failures - where(is_idle, 0, now.nit - round_start.nit), 0)
-    failures += first_of((now.ending == STALLED, _STALL), (is_idle, _IDLE), otherwise=0)
-
-    # A round that set out with all that can be known, and gained nothing, is the last.
-    had_its_chance = round_start.was_measured | (solver.measuring is None)
-    is_at_the_floor = found.is_near if solver.measuring else is_out_of_patience(now)
-    had_its_chance &= (now.ending != BREAKDOWN) | is_at_the_floor | round_start.escapes
-    if solver.setup is not None:
-        had_its_chance &= now.ending != SPENT
-    # A way down and Newton's step each deserve a round of their own.
-    had_its_chance &= (round_start.escapes == found.is_trapped) & ~found.is_unproven
-    is_stuck = (is_idle & had_its_chance) | (failures > _MOST_FAILURES)
+    failures += first_of((is_idle | (now.ending == STALLED), _FAILURE), otherwise=0)
+    is_stuck = (is_idle & _had_its_chance(solver, state, found)) | (failures > _MOST_FAILURES)
 
     status = first_of(
         (solver.measuring is not None and _has_overflowed(solver, state), Status.UNBOUNDED),
         (is_confirmed(solver, state), Status.CONVERGED),
-        (found.is_least, found.status),
+        (found.is_minimum, found.status),
         (found.is_misled, Status.BAD_PRECONDITIONER),
         (~is_stuck, RUNNING),
         (found.is_unproven, Status.UNVERIFIED),
         (found.is_near, found.status),
         otherwise=_why_stuck(solver, state, base, found),
     )
-    return status, round_start._replace(
+    following = round_start._replace(
         value=now.best.value,
         norm=now.best.norm,
         nit=now.nit,
         was_measured=jnp.asarray(is_measured),
-        escapes=jnp.asarray(found.is_trapped),
+        escapes=jnp.asarray(found.escapes),
         failures=failures,
         forecast=forecast,
     )
+    return status, following, first_step
 
 
-def _findings(
-    solver: Solver, state: State, base: BasePoint, found: Curvature, is_measured: Array
-) -> Findings:
-    now, per_unit, noise = state.descent.scalars, 1 / base.unit, _noise(solver, state)
-    size, fading = jnp.abs(now.best.value), plateau.fading(state, base, found)
-    rounding = where(is_measured, found.rounding * per_unit, 0)
-    gain = where(is_measured, found.gain * per_unit, np.inf)
-    allowed, noisy = goal(solver, state) + rounding, _NOISY_ROUNDING * rounding
-    if solver.measures_start:
-        is_on_a_tail = fading.is_on_a_tail & (found.least > -_STEEP)
-        allowed += where(is_on_a_tail, stopping.on_a_tail(solver, state.context, now.best.value), 0)
-    forgiven = LEEWAY * (goal(solver, state) + noisy) + _FORGIVEN * size
+def _facts(
+    solver: Solver, state: State, base: BasePoint, found: Curvature, is_measured: Any, is_idle: Any
+) -> Facts:
+    now, per_unit, context = state.descent.scalars, 1 / base.unit, state.context
+    gains = found.gain, found.sure_gain, base.g.dot(found.newton) / -2
+    gain, sure_gain, promise = (where(is_measured, gain * per_unit, np.inf) for gain in gains)
+    facts = Facts(
+        eps=solver.eps,
+        size=jnp.abs(now.best.value),
+        fall=context.start_value - now.best.value,
+        goal=goal(solver, state),
+        noise=now.progress.noise,
+        rounding=where(is_measured, found.rounding * per_unit, 0),
+        gain=gain,
+        sure_gain=sure_gain,
+        promise=promise,
+        least=found.least,
+        resolution=found.resolution,
+        shift=base.shift,
+        is_cut_short=jnp.logical_not(found.is_bounded),
+        has_concave_variable=abs(found.inward).max() > 0,
+        has_cancelled=criteria.has_cancelled(now.best.value),
+        has_tried_in_vain=is_idle & state.round_start.was_measured,
+        fading=plateau.fading(state, base, found),
+    )
+    if not solver.measures_start:
+        return facts
+    step = facts.fading.move, gain - facts.goal - facts.rounding
+    leads_there = infinity.leads_there(solver, context, now.best.value, *step)
+    return facts._replace(is_at_infinity=leads_there & ~facts.fading.is_everywhere)
 
-    is_cut_short, is_in_a_trap = jnp.logical_not(found.is_bounded), abs(found.inward).max() > 0
-    is_concave = is_cut_short | is_in_a_trap | (found.least < -base.shift)
-    # A descent that was cut short may still be polishing the gradient.
-    has_settled = (now.ending != UNBEGUN) & (now.ending != SPENT)
-    has_settled |= stopping.is_negligible(
-        solver, state.context, *now.best, gain - rounding / _WORST_ROUNDING
+
+def _findings(solver: Solver, state: State, facts: Facts, is_measured: Array) -> Findings:
+    is_minimum = criteria.has_little_to_gain(facts) & ~criteria.has_negative_curvature(facts)
+    is_cut_short, escapes = is_measured & facts.is_cut_short, criteria.needs_escape(facts)
+    goes_back = facts.fading.is_lost & criteria.has_little_to_gain(facts)
+    # Only a solve that measures its start limits its steps, so that one may not suffice.
+    has_fallen = (
+        solver.measures_start and state.descent.scalars.best.value < state.round_start.value
     )
-    has_settled |= (now.ending == SPENT) & (
-        state.round_start.value - now.best.value <= _FORGIVEN * size
-    )
-    # A large shift shortens Newton's step, so a search along it must first show the true gain.
-    has_settled &= base.shift < _STEEP
-    is_saddle = is_cut_short | ((found.least < -_CLEARLY_CONCAVE) & ~is_in_a_trap)
-    # Curvature also fades as f itself does, and towards a quartic's minimum, which is no valley.
-    is_level = (state.context.start_value - now.best.value < size) & (
-        found.least < _CLEARLY_CONCAVE
-    )
-    is_saddle |= fading.is_everywhere & (is_level | (found.least < -_STEEP))
-    # Where one rounding of x already shows in f, it can hide a long valley's whole slope.
-    is_blurred = (noisy > _MOST_NOISE * size) & (_ALL_NOISE * noisy < size)
-    resolved = base.eps if found.factor is None else base.error  # a bound may be far too low
-    is_blurred &= (found.least < _RESOLVED * resolved) & (size > allowed)
     return Findings(
-        rounding=noisy,
-        margin=forgiven + noise,
-        is_least=(gain <= allowed) & ~is_concave & has_settled,
-        is_trapped=(gain <= allowed) & is_concave,
-        is_near=gain <= forgiven + _SHARE_OF_NOISE * noise,
-        is_unproven=is_measured & is_cut_short & (base.shift < _MOST_SHIFT),
-        is_misled=is_measured
-        & is_cut_short
-        & ~(found.least < 0)
-        & (solver.precondition is not None),
-        status=first_of(
-            (fading.has_fled | is_saddle, Status.PLATEAU),
-            (is_blurred, Status.PRECISION_LIMIT),
-            otherwise=int(Status.CONVERGED),
-        ),
+        noise=criteria.noise_of_rounding(facts),
+        is_minimum=is_minimum & _has_come_to_rest(solver, state, facts),
+        is_near=criteria.is_near(facts),
+        escapes=escapes,
+        goes_back=goes_back,
+        is_under_way=goes_back | (escapes & facts.has_concave_variable & has_fallen),
+        is_unproven=is_cut_short & (facts.shift < _MOST_SHIFT),
+        is_misled=is_cut_short & ~(facts.least < 0) & (solver.precondition is not None),
+        status=criteria.status_at_rest(facts),
     )
 
 
-def _forecast(before: Forecast, found: Findings, least: Array) -> Forecast:
+def _has_come_to_rest(solver: Solver, state: State, facts: Facts) -> Array:
+    """Whether another round could add nothing to a point that passes the tests."""
+    now, fall = state.descent.scalars, state.round_start.value - state.descent.scalars.best.value
+    # A descent that its budget cut short may still be reducing the gradient.
+    is_at_rest = (now.ending != UNBEGUN) & (now.ending != SPENT)
+    is_at_rest |= (now.ending == SPENT) & (fall <= criteria.FORGIVEN_SHARE * facts.size)
+    is_at_rest |= stopping.is_negligible(
+        solver, state.context, *now.best, facts.gain - facts.rounding
+    )
+    # After a large shift, or with a lost variable, a search must first show the true gain.
+    return is_at_rest & (facts.shift < _LARGE_SHIFT) & ~facts.fading.is_lost
+
+
+def _first_step(
+    base: BasePoint, curvature: Curvature, facts: Facts, found: Findings
+) -> tuple[Vector, Vector]:
+    """The gradient to assume, and the step."""
+    step = base.g, curvature.newton
+    if facts.fading.way_back is not None:
+        step = select(found.goes_back, without_a_slope(base, facts.fading.way_back), step)
+    return select(found.escapes, escape(base, curvature), step)
+
+
+def _forecast(solver: Solver, state: State, facts: Facts, found: Findings) -> Forecast:
     """What the next measurement may take as known, if the round in between gains nothing."""
-    raised = jnp.minimum(-_SHIFT_GROWTH * least, _MOST_SHIFT)
-    # A steep way down that gains nothing is first blamed on a variable that f does not feel.
-    is_steep = found.is_trapped & (raised > _STEEP)
-    is_raised = found.is_trapped & (~is_steep | (before.futile_gain > 0))
+    before = standing_forecast(solver, state)
+    noise = where(criteria.has_vanished(facts), facts.noise, _believed_noise(state))
+    margin = criteria.forgiven_gain(facts) + noise
+    raised = jnp.minimum(-_SHIFT_GROWTH * facts.least, _MOST_SHIFT)
+    raised = jnp.maximum(raised, jnp.minimum(-_FAST_GROWTH * facts.least, _SMALL_SHIFT))
+    # Strong negative curvature that gains nothing is first blamed on a variable that f hardly
+    # depends on. The next measurement leaves such variables out, and only then is the shift raised.
+    is_strong = found.escapes & (raised > _LARGE_SHIFT)
+    is_raised = found.escapes & (~is_strong | (before.futile_gain > 0))
     return Forecast(
-        margin=found.margin,
+        margin=margin,
         shift=jnp.fmax(where(is_raised, raised, 0), before.shift),
-        futile_gain=where(is_steep, found.margin + np.finfo(least.dtype).tiny, before.futile_gain),
-        is_near=found.is_near & ~found.is_trapped & (found.status == int(Status.CONVERGED)),
+        futile_gain=where(is_strong, margin + np.finfo(solver.dtype).tiny, before.futile_gain),
+        is_near=found.is_near & ~found.escapes & (found.status == int(Status.CONVERGED)),
     )
+
+
+def _had_its_chance(solver: Solver, state: State, found: Findings) -> Array:
+    """Whether the round set out with all that can be known, so that another would do no better."""
+    now, round_start = state.descent.scalars, state.round_start
+    had_it = round_start.was_measured | (solver.measuring is None)
+    is_at_the_floor = found.is_near if solver.measuring else is_out_of_patience(now)
+    had_it &= (now.ending != BREAKDOWN) | is_at_the_floor | round_start.escapes
+    if solver.setup is not None:
+        had_it &= now.ending != SPENT
+    had_it &= ~(found.is_under_way & (now.nit > round_start.nit))
+    # Negative curvature and Newton's step each deserve a round of their own.
+    return had_it & (round_start.escapes == found.escapes) & ~found.is_unproven
 
 
 def _has_run_away(solver: Solver, state: State) -> Array:
+    """Whether f has fallen so far that its value and slope at the start are lost in rounding."""
     context = state.context
     fall = (context.start_value - state.descent.scalars.best.value) * solver.eps
     return fall > jnp.abs(context.start_value) + context.start_norm
 
 
 def _has_overflowed(solver: Solver, state: State) -> Array:
-    """At the end of the dtype's range no step gains, and no curvature can be measured."""
     floor = from_range(solver.dtype, lambda _, most: -(most**_SHARE_OF_RANGE))
     return _has_run_away(solver, state) & (state.descent.scalars.best.value < floor)
 
@@ -239,7 +285,7 @@ def _why_stuck(solver: Solver, state: State, base: BasePoint, found: Findings) -
     now, context = state.descent.scalars, state.context
     has_run_away = _has_run_away(solver, state)
     resolution = abs(base.x * base.free_g).sum() * (solver.layout.eps / base.unit)
-    hidden = LEEWAY * (goal(solver, state) + found.rounding + resolution) + now.progress.noise
+    hidden = LEEWAY * (goal(solver, state) + found.noise + resolution) + now.progress.noise
     return first_of(
         (has_run_away & (now.best.norm >= _UNDIMINISHED * context.start_norm), Status.UNBOUNDED),
         ((now.progress.promise <= hidden) | (now.best.norm == 0), Status.PRECISION_LIMIT),

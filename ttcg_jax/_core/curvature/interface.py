@@ -10,31 +10,31 @@ from ttcg_jax._core.vector import Vector
 
 
 class BasePoint(NamedTuple):
-    """The point to measure at."""
+    """The point at which to measure, and what the solver knows there."""
 
     x: Vector
     value: Array
     gradient: Vector  # of f itself
-    unit: Array
+    unit: Array  # the power of two by which f is multiplied, to keep its products in range
     geometry: Geometry
     weights: Vector  # a guess at 1/Hᵢᵢ, if it `has_weights`
     has_weights: Any
-    reach: Vector  # a long move of each variable
+    reach: Vector  # the size of a long move of each variable
     is_start: Any  # nothing says yet that the curvature holds far from here
     goal: Array  # a gain that does not matter
-    shift: Any  # less negative curvature, in the variables' own units, is taken for none
-    futile_gain: Any  # one that has proved too small to find
+    shift: Any  # less negative curvature than this, in the scaled variables, is taken for none
+    futile_gain: Any  # a gain that has proved too small for a search to find
     precondition: Callable[[Vector], Vector] | None  # about H⁻¹, up to a factor
     blur: Callable[[Vector], Vector]  # as `Solver.blur`
-    eps: float
-    is_exact: bool  # or else products are differences
+    eps: float  # the relative error of a gradient
+    is_exact: bool  # false if products are differences of gradients
 
     @property
     def g(self) -> Vector:
         return self.gradient * self.unit
 
     def anew(self, turn: Array) -> "BasePoint":
-        """To XLA it is another at each `turn` of a loop, or g would be stored throughout."""
+        """The barrier stops XLA from hoisting unit·g out of a loop, which would cost a vector."""
         return self._replace(unit=lax.optimization_barrier((self.unit, turn))[0])
 
     @property
@@ -64,16 +64,18 @@ class BasePoint(NamedTuple):
 class Curvature(NamedTuple):
     """What a measurement shows of the Hessian on the free variables."""
 
-    weights: Vector  # about 1/|Hᵢᵢ|: the square of each variable's unit
+    weights: Vector  # about 1/|Hᵢᵢ|, the square of each variable's scale
     factor: Array | None  # Z, with ZZᵀ = |H|⁻¹
     newton: Vector  # Newton's step
-    gain: Array  # the most that it would gain
-    is_bounded: Any  # or else a way down ended the measurement, and the gain is unknown
-    rounding: Array  # the rise of f at a minimum, from the rounding of x
-    inward: Vector  # −gᵢ/|Hᵢᵢ| where Hᵢᵢ < 0, however flat f is there; 0 elsewhere
-    own: Vector | None  # |Hᵢᵢ|, if it is known; 0 where a variable shows no curvature at all
-    weakest: Vector  # a direction of the least curvature, one unit long
-    least: Array  # that curvature; or, if it is not negative, a lower bound
+    gain: Array  # the most that it could gain
+    sure_gain: Array  # likewise, if curvature below the error of one product is rounding
+    is_bounded: Any  # false if negative curvature ended the measurement, so the gain is unknown
+    rounding: Array  # the most that the rounding of x raises f at a minimum
+    inward: Vector  # −gᵢ/|Hᵢᵢ| where Hᵢᵢ < 0, however flat f is there, and 0 elsewhere
+    own: Vector | None  # |Hᵢᵢ| if it is known, and 0 where a variable shows no curvature at all
+    weakest: Vector  # a direction of the least curvature, of length 1 in the scaled variables
+    least: Array  # that curvature, or a lower bound if it is not negative
+    resolution: Any  # the error of that curvature
 
 
 class Measurement(Protocol):

@@ -1,43 +1,46 @@
-"""The measurement for many unknowns, in a few vectors. It has three phases.
+"""The measurement for many unknowns, which needs only a few vectors. It has three phases.
 
-1. Random products find the variables' units.
-2. Conjugate gradients on a random right side either meet a way down, or prove that there is none
-   and bound the eigenvalues from below.
-3. Conjugate gradients on −g find Newton's step, until that bound shows what they still lack.
+1. Products with random vectors find the scale of each variable.
+2. Conjugate gradients on a random right side either meet negative curvature, or prove that there is
+   none and bound the eigenvalues from below.
+3. Conjugate gradients on −g find Newton's step, until that bound shows how little they still lack.
+
+If bounds may block the negative curvature, the searches of `cone.py` look for a feasible direction.
+If they find none, the variables on those bounds are held, and the second phase begins again.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core.control import first_of, once_if, select, where
+from ttcg_jax._core.curvature import cone
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate, System
 from ttcg_jax._core.curvature.units import PROBES_A_PASS, Survey, ends_a_pass
-from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.vector import Vector, at_random
 
-_UNITS, _CONVEXITY, _NEWTON, _COMPLETE = range(4)
-# Newton's step may lack this share of the allowed gain, or this of its own.
-_SHARE_OF_ALLOWED, _SHARE_OF_GAIN = 0.25, 1e-4
-# Of the rows' sizes: the least that the diagonal is taken to be, whatever its noisy estimate.
-_LEAST_DIAGONAL = 0.05
+_UNITS, _CONVEXITY, _NEWTON, _COMPLETE, _FIRST_CONE = range(5)
+# There are so many searches within the cone, each a phase: one from the direction that was met, and
+# the others from random ones, since a search is only local.
+_CONE_SEARCHES = 4
+# Newton's step may lack this share of the allowed gain, which cannot change a verdict by much.
+_SHARE_OF_ALLOWED = 0.25
+# A step that gains more may lack this share of its own gain, since a descent follows it anyway.
+_SHARE_OF_GAIN = 1e-4
 
 
 class Krylov(NamedTuple):
-    """A variable that is `apart` takes no part in the iteration. Its weight stands for it."""
-
     phase: Array
-    probes: Array
-    rounding: Array
-    least: Array  # of M(H + shift), once it is proved
+    probes: Array  # the random products so far
+    rounding: Array  # as in `Curvature`
+    least: Array  # a lower bound on the eigenvalues of M(H + shift), once it is proved
     weights: Vector
-    is_apart: Vector  # f does not feel it, or it is on a concave tail
-    is_on_a_tail: Vector
-    iteration: Conjugate  # the survey borrows its vectors
+    is_apart: Vector  # these variables take no part in the iteration; their weights stand for them
+    is_concave: Vector  # those of them that have a slope, and along which f curves down
+    iteration: Conjugate  # the first phase borrows its vectors
 
     @classmethod
     def new(cls, like: Vector) -> "Krylov":
@@ -55,7 +58,7 @@ class Krylov(NamedTuple):
 
     @property
     def has_bound(self) -> Array:
-        """Whether the search for a way down is over."""
+        """Whether the search for negative curvature is over."""
         return self.phase >= _NEWTON
 
     def wanted(self) -> Array:
@@ -68,7 +71,11 @@ class Krylov(NamedTuple):
     def taken(self, base: BasePoint, product: Vector, count: Array) -> "Krylov":
         # A second derivative that is not finite tells nothing.
         product = base.face(product.only(product.map(jnp.isfinite)))
-        now = self._if(self.has_units, lambda now: now._stepped(base, product))
+        is_in_the_cone: Any = base.geometry.box is not None and self.phase >= _FIRST_CONE
+        is_due = self.has_units & jnp.logical_not(is_in_the_cone)
+        now = self._if(is_due, lambda now: now._stepped(base, product))
+        if base.geometry.box is not None:
+            now = now._if(is_in_the_cone, lambda now: now._searched(base, product))
         now = now.surveyed(base, product)
         is_new = now.phase != self.phase
         return now._if(is_new & (now.wanted() > 0), lambda now: now._begun(base))
@@ -81,7 +88,15 @@ class Krylov(NamedTuple):
 
     def _if(self, is_due: Array, work: Callable[["Krylov"], "Krylov"]) -> "Krylov":
         """Each piece of work is done in place, so that they share their temporary vectors."""
-        return once_if(is_due, lambda now: (work(now),), self)[0]
+
+        # The tally is stacked apart, since most pieces change only one of the two sets of scalars.
+        def parts(now: Krylov) -> tuple[Any, Conjugate]:
+            return now[:-1], now.iteration
+
+        rest, iteration = once_if(
+            is_due, lambda a, b: parts(work(Krylov._make([*a, b]))), *parts(self)
+        )
+        return Krylov._make([*rest, iteration])
 
     def _survey(self, base: BasePoint) -> Survey:
         first = select(base.has_weights, base.geometry.shared(base.weights), base.x.zeros() + 1)
@@ -97,17 +112,16 @@ class Krylov(NamedTuple):
         survey, base = Survey(self.weights, *self.iteration[1:]), base.anew(self.probes)
         survey = survey.shared(base)
         weights, is_last = survey.corrected(base, self.probes)
-        is_on_a_tail = survey.is_concave(base).map(lambda down, g: down & (g != 0), base.free_g)
-        costs = base.rounding(survey.weights)
-        found = reduce_together({"diagonal": costs * survey.sums, "rows": costs * survey.sizes})
+        is_concave = survey.is_concave(base).map(lambda down, g: down & (g != 0), base.free_g)
+        rounding = base.rounding(survey.weights).dot(survey.sums) / PROBES_A_PASS
         is_unfelt = (base.reach / weights * base.reach).map(jnp.less, base.futile_gain)
-        is_apart = is_on_a_tail.map(lambda a, b, c: a | b | ~c, is_unfelt, survey.is_seen(base))
+        is_apart = is_concave.map(lambda a, b, c: a | b | ~c, is_unfelt, survey.is_seen(base))
         return self._replace(
             phase=first_of((is_last, _CONVEXITY), otherwise=_UNITS),
-            rounding=jnp.fmax(found["diagonal"] / PROBES_A_PASS, _LEAST_DIAGONAL * found["rows"]),
+            rounding=jnp.fmax(rounding, 0),
             weights=weights,
             is_apart=is_apart,
-            is_on_a_tail=is_on_a_tail,
+            is_concave=is_concave,
         )
 
     def coupled(self, base: BasePoint, v: Vector) -> Vector:
@@ -122,20 +136,52 @@ class Krylov(NamedTuple):
         return System(self.weights, base.shift, precondition)
 
     def _begun(self, base: BasePoint) -> "Krylov":
-        random = at_random(base.x, self.probes) / self.weights.map(jnp.sqrt)
-        b = self.coupled(base, select(self.has_bound, -base.anew(self.probes).g, random))
+        seed = self.probes + jnp.maximum(self.phase - _FIRST_CONE, 0)
+        random, roots = at_random(base.x, seed), self.weights.map(jnp.sqrt)
+        b = self.coupled(base, select(self.has_bound, -base.anew(self.probes).g, random / roots))
         now = self._replace(iteration=Conjugate.begun(self.system(base), b))
         # With nothing to iterate on, there is nothing to prove.
-        is_done = where(self.has_bound, now._is_bounded(base), now.iteration.has_proved)
-        return now._moved_on(is_done, _COMPLETE)
+        now = now._moved_on(now._is_done(base), _COMPLETE)
+        if base.geometry.box is None:
+            return now
+        met = self.iteration.d * lax.rsqrt(self.iteration.tally.length)
+        met = select(cone.room(base, self.weights, met).sum() < 0, -met, met)
+        random = self.coupled(base, base.geometry.mirrored(base.x, random * roots))
+        search = cone.begun(base, select(self.phase == _FIRST_CONE, met, random))
+        return select(self.phase >= _FIRST_CONE, self._replace(iteration=search), now)
 
     def _stepped(self, base: BasePoint, product: Vector) -> "Krylov":
         iteration = self.iteration.stepped(self.system(base), self.coupled(base, product))
-        now = self._replace(iteration=iteration)
-        is_done = where(self.has_bound, now._is_bounded(base), iteration.has_proved)
-        is_down = iteration.tally.is_down
-        following = where(is_down, np.int32(_COMPLETE), self.phase + 1)
-        return now._moved_on(is_done | is_down, following)
+        now, is_down = self._replace(iteration=iteration), iteration.tally.is_down
+        may_be_blocked: Any = False
+        if base.geometry.box is not None:
+            on_a_bound = self.coupled(base, iteration.d).only(cone.is_on_a_bound(base))
+            may_be_blocked = is_down & (iteration.tally.curvature < 0) & (abs(on_a_bound).max() > 0)
+        cases = (may_be_blocked, _FIRST_CONE), (is_down, _COMPLETE)
+        return now._moved_on(
+            now._is_done(base) | is_down, first_of(*cases, otherwise=self.phase + 1)
+        )
+
+    def _searched(self, base: BasePoint, product: Vector) -> "Krylov":
+        search = cone.stepped(base, self.weights, self.iteration, self.coupled(base, product))
+        has_given_up = cone.has_given_up(search)
+        holds = has_given_up & (self.phase == _FIRST_CONE + _CONE_SEARCHES - 1)
+        cases = (
+            (search.tally.is_down, _COMPLETE),
+            (holds, _CONVEXITY),
+            (has_given_up, self.phase + 1),
+        )
+        return self._replace(
+            phase=first_of(*cases, otherwise=self.phase),
+            is_apart=self.is_apart.map(
+                lambda was, on: was | (on & holds), cone.is_on_a_bound(base)
+            ),
+            iteration=search,
+        )
+
+    def _is_done(self, base: BasePoint) -> Array:
+        has_proved = self.iteration.has_proved(is_diagonal=base.precondition is None)
+        return where(self.has_bound, self._is_bounded(base), has_proved)
 
     def _moved_on(self, is_done: Array, following: Array | int) -> "Krylov":
         return self._replace(
@@ -157,15 +203,18 @@ class Krylov(NamedTuple):
         is_alone = self.is_apart.map(jnp.logical_or, ~(now.gain > 0) | now.is_down)
         of_those_apart = (self.weights * g).only(self.is_apart).dot(g) / 2
         gain = iteration.gain + iteration.gain_left(self.least) + of_those_apart
+        gain = where(now.is_down, 0, gain)
         return Curvature(
             weights=metric,
             factor=None,
             newton=is_alone.map(jnp.where, -(metric * g), iteration.solution),
-            gain=where(now.is_down, 0, gain),
+            gain=gain,
+            sure_gain=gain,
             is_bounded=~now.is_down,
             rounding=self.rounding,
-            inward=-(self.weights * g).only(self.is_on_a_tail),
+            inward=-(self.weights * g).only(self.is_concave),
             own=None,
             weakest=iteration.d * lax.rsqrt(now.length),
             least=where(now.is_down, now.curvature, jnp.maximum(self.least - base.shift, 0)),
+            resolution=base.eps,
         )

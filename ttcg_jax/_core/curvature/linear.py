@@ -4,6 +4,10 @@ The residual is q(H + shift)·b, for a polynomial q with q(0) = 1. While every d
 its roots are positive. So q(λ) ≥ 1 − λ·s for every λ below them, where s is the sum of their
 inverses. If b is random and the residual has become small, then no eigenvalue is negative, or even
 below 1/(2s): b's part along it would still be there.
+
+The same holds for any weighted mean of the residuals so far. They are orthogonal, so the best mean,
+which is the minimal residual, has a squared norm that is `growth` times smaller than the last one.
+That tightens both the proof and the bound on the gain, at no cost.
 """
 
 from collections.abc import Callable
@@ -19,31 +23,31 @@ from ttcg_jax._core.vector import Vector
 
 LinearMap = Callable[[Vector], Vector]
 
-# Of a random b, whose entries have sizes near 1. Its part along a given direction is less than
-# this for under 0.3% of all draws, at any size.
-_MISSED_PART = 0.002
+# The residual that completes a proof. A random b, whose entries have sizes near 1, has a smaller
+# part than this along a given direction in under 0.3% of all draws, at any size.
+MISSED_PART = 0.002
 
 
 class System(NamedTuple):
-    """Lengths and curvatures are measured in each variable's own unit."""
+    """Lengths and curvatures are measured in the scaled variables."""
 
-    weights: Vector  # the squares of those units: about 1/|Hᵢᵢ|
+    weights: Vector  # the squares of the variables' scales, about 1/|Hᵢᵢ|
     shift: Any
     precondition: LinearMap  # about H⁻¹
 
 
 class Tally(NamedTuple):
-    """In terms of b/size."""
+    """The scalars of the iteration, for the right side b/size."""
 
     size: Array
     residual: Array  # rᵀMr
-    norm: Array  # ‖r‖², which no preconditioner can flatter
+    norm: Array  # ‖r‖² in the scaled variables, whatever the preconditioner
     gain: Array  # bᵀp/2
     inverse_roots: Array  # s: what p would hold along an eigenvalue of zero
     growth: Array  # what d would hold along it
     curvature: Array  # of H, along the last direction
     length: Array  # of that direction, squared
-    is_down: Array  # it does not curve up, even with the shift, or M is not positive; it is kept
+    is_down: Array  # d does not curve up even with the shift, or M is not positive definite
 
 
 class Conjugate(NamedTuple):
@@ -66,7 +70,7 @@ class Conjugate(NamedTuple):
         return cls(blank.tally._replace(size=size, **sums), blank.p, r, d)
 
     def stepped(self, system: System, product: Vector) -> "Conjugate":
-        """After H·d."""
+        """Take one step, given H·d. A direction that does not curve up is kept."""
         now, d = self.tally, self.d
         terms = {"energy": d * product, "length": d * (d / system.weights)}
         found = reduce_together(terms, is_frequent=True)
@@ -98,12 +102,16 @@ class Conjugate(NamedTuple):
 
     def gain_left(self, least: Array) -> Array:
         """The most by which it can still rise, if no eigenvalue of MH is below `least`."""
-        return self.tally.residual / (2 * least) * self.tally.size * self.tally.size
+        now = self.tally
+        return now.residual / now.growth / (2 * least) * now.size * now.size
 
-    @property
-    def has_proved(self) -> Array:
-        """For a random b: whether `least` holds."""
-        return self.tally.norm * self.tally.size**2 <= _MISSED_PART**2
+    def has_proved(self, *, is_diagonal: bool) -> Array:
+        """For a random b, whether `least` holds. `is_diagonal` says that M is the weights.
+
+        Under any other M the residuals are not orthogonal in the norm that the proof needs.
+        """
+        now = self.tally
+        return now.norm * now.size**2 <= MISSED_PART**2 * (now.growth if is_diagonal else 1)
 
     @property
     def least(self) -> Array:

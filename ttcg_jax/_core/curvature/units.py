@@ -1,4 +1,4 @@
-"""Each variable's unit, from a few random products: those in which H's rows have one size."""
+"""A scale for each variable, from a few random products, in which H's rows have one size."""
 
 import math
 from typing import NamedTuple
@@ -12,15 +12,22 @@ from ttcg_jax._core.curvature.interface import BasePoint
 from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.vector import Vector, at_random
 
-PROBES_A_PASS, _MOST_PASSES = 5, 8
-# The estimates are noisy, and noise in a diagonal slows conjugate gradients. So a weight is
-# corrected only if it is off by the first factor, and checked again if by the second.
-_OFF, _FAR_OFF = 10.0, 100.0
-# A variable whose ratios agree so nearly is coupled to no other.
+# A pass takes this many products, which gives each row's size to within a small factor.
+PROBES_A_PASS = 5
+# There are at most this many passes. Each corrects the scales by many orders of magnitude.
+_MOST_PASSES = 8
+# A weight is corrected only if it is off by this factor, since the estimates are noisy, and noise
+# in a diagonal slows conjugate gradients.
+_OFF = 10.0
+# If a weight was off by this factor, it has distorted its neighbours' too, so another pass follows.
+_FAR_OFF = 100.0
+# A variable whose ratios agree to this share is coupled to no other.
 _AGREEMENT = 0.97
-# In its own unit, a row that is all rounding would look like any other. So the second probe of a
-# pass is the first times this factor, and a row must follow it to within this share of its size.
-_REPEAT, _MOST_ERROR = 0.7137, 0.02
+# Once scaled, a row that is all rounding would look like any other. So the second probe of a pass
+# is the first times this factor, which is no power of two and so changes the rounding.
+_REPEAT = 0.7137
+# A row that does not follow that factor to within this share of its size is rounding.
+_MOST_ERROR = 0.02
 
 
 class Survey(NamedTuple):

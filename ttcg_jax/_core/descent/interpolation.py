@@ -14,18 +14,28 @@ from ttcg_jax._core.floats import FEW_ROUNDINGS
 from ttcg_jax._core.method.rule import KeptProducts, Products
 from ttcg_jax._core.method.search import Point
 
-# Of the probe's step. Beyond these, the secant's own error outweighs the evaluation that it saves.
-_LEAST_FRACTION, _MOST_FRACTION = 0.02, 200.0
-# The line's misfit, and the relative error of the estimated gradient, that still give a good step.
-_MOST_MISFIT, _MOST_GRADIENT_ERROR = 0.1, 0.1
-# A line that fits so well is one of a quadratic, on which exact steps pay.
+# The secant step is at least this share of the probe's. A shorter one's own error outweighs the
+# evaluation that it saves.
+_LEAST_FRACTION = 0.02
+# It is at most this many times the probe's, for the same reason.
+_MOST_FRACTION = 200.0
+# The line may differ from a quadratic by this share and still give a good step.
+_MOST_MISFIT = 0.1
+# The estimated gradient may have this relative error and still give a good direction.
+_MOST_GRADIENT_ERROR = 0.1
+# A line that fits a quadratic to this share is taken for one, on which exact steps pay.
 _QUADRATIC_MISFIT = 1e-3
-# An estimate of gᵀg under so many roundings of the probe's is the error of its own formula.
+# An estimate of gᵀg below this many roundings of the probe's is only the error of its own formula.
 _ROUNDINGS = 256
-# A power law is believed if the slope has fallen to this share, the exponent is from about 1.5 to
-# 5, and its minimiser is so many probes away that secant steps would be slow.
-_MOST_SLOPE, _LEAST_BLEND, _MOST_BLEND, _LEAST_LEAP = 0.9, 0.3, 0.8, 3
-# Trials without a decrease after which a search blames its interpolated origin.
+# A power law is fitted only once the slope has fallen to this share, so that it shows a shape.
+_MOST_SLOPE = 0.9
+# Its exponent must be above about 1.5, which this blend stands for, or a secant step does as well.
+_LEAST_BLEND = 0.3
+# Its exponent must be below about 5, since the line is otherwise too like an exponential.
+_MOST_BLEND = 0.8
+# Its minimiser must be this many probes away, so that secant steps would be slow.
+_LEAST_LEAP = 3
+# After this many trials with no decrease, a search blames the error of its interpolated origin.
 MOST_TRIALS = 4
 
 

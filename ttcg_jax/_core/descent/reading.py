@@ -16,7 +16,7 @@ from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
 
-# A coarser value, as in bfloat16, says nothing of how x is rounded.
+# x is rounded no more coarsely than this, even where f is, as in bfloat16.
 _COARSEST_X = float(np.finfo(np.float32).eps)
 
 
@@ -55,7 +55,7 @@ def geometry_of(solver: Solver, descent: Descent) -> Geometry:
 def pair_to(
     solver: Solver, context: Context, descent: Descent, trial: Evaluation, *, anew: bool = False
 ) -> Pair:
-    """From the origin to the trial. `anew`: to XLA it is another pair, or a CPU would store y."""
+    """The move from the origin to the trial. With `anew`, a barrier stops XLA from storing y."""
     unit = lax.optimization_barrier(context.unit) if anew else context.unit
     geometry = geometry_of(solver, descent)
     g = geometry.needed(trial.gradient * unit)

@@ -32,15 +32,15 @@ from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import Vector
 
-# Of a dense metric in one step: room to leave a start that is far too stiff.
+# A dense metric may grow by this factor in one step, so that it can leave a far too stiff start.
 MOST_GROWTH = 1e4
-# Of max|x|, as the classical methods set out. Not 1, which would take an entry to exactly 0.
+# The classical methods first move by this share of max|x|. A share of 1 would take an entry to 0.
 _FIRST_MOVE = 0.6
-# Of |f|: so little that the first trial only measures the curvature at the start.
+# The first trial aims at this share of |f|, so little that it only measures the curvature.
 _FIRST_FALL = 0.02
 # A start that is smaller than this stands for zero, and gives no scale.
 _LEAST_EXTENT = 1e-4
-# A first step of fewer roundings of x would show no curvature.
+# The first step is at least this many roundings of x, since a shorter one would show no curvature.
 _LEAST_ROUNDINGS = 100
 
 
@@ -98,9 +98,10 @@ def set_out(
     scale: Array,
     first_step: tuple[Array, Vector, Vector] | None = None,
 ) -> Descent:
-    """From the best point, by the steepest direction. `scale` is its natural step, or 0.
+    """Restart from the best point, along the steepest descent. `scale` is its natural step, or 0.
 
-    A `first_step` is a flag; and if that is set, a gradient to assume and a step to take instead.
+    `first_step` holds a flag, a gradient and a step. If the flag is set, the search assumes that
+    gradient and tries that step instead.
     """
     solver, unit = solver.set_up(context.preconditioner), context.unit
     now, x, geometry = descent.scalars, descent.best.x, geometry_of(solver, descent)

@@ -2,8 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ttcg_jax._core.control import where
 from ttcg_jax._core.method.restart import QuadraticRun
 from ttcg_jax._core.method.search import Bracket
 from ttcg_jax._core.metrics import Metric
@@ -14,12 +17,13 @@ from ttcg_jax._core.vector import Vector
 GOES_ON = 0
 UNBEGUN = 1  # it has a point, and no direction yet
 SETTLED = 2  # its own model sees nothing left to gain
-SPENT = 3  # its budget
+SPENT = 3  # it has used its budget of iterations
 STALLED = 4  # its search failed, or its steps gain nothing
 BREAKDOWN = 5  # an interpolation misled it, or its products left the dtype's range
 
+# A count of iterations that no descent reaches.
 NEVER = 2**30
-# So many evaluations in a row without a gain are no chance.
+# After this many evaluations in a row without a gain, a descent counts as idle, not as unlucky.
 IDLE = 2
 
 
@@ -27,8 +31,8 @@ class Context(NamedTuple):
     """What stays fixed during one descent."""
 
     unit: Array  # the power of two that keeps inner products in range
-    budget: Array  # it ends with the first gain that it makes from this `nit` on
-    most_growth: Array  # of a dense metric, in one step
+    budget: Array  # from this `nit` on, the descent ends at its first gain
+    most_growth: Array  # the factor by which a dense metric may grow in one step
     nhev: Array  # the products so far, which count against the cap
     start_value: Array  # of the whole solve
     start_norm: Array
@@ -38,6 +42,14 @@ class Context(NamedTuple):
     @property
     def per_unit(self) -> Array:
         return 1 / self.unit
+
+    def fall_to(self, value: Array) -> Array:
+        """How far f has fallen since the start of the solve."""
+        return where(self.start_value < np.inf, jnp.maximum(self.start_value - value, 0), 0)
+
+    def scale_of(self, value: Array) -> Array:
+        """|f|, or its fall if that is less, so that a large constant in f excuses nothing."""
+        return jnp.minimum(jnp.abs(value), self.fall_to(value))
 
 
 class Evaluation(NamedTuple):
@@ -73,7 +85,7 @@ class Heading(NamedTuple):
 class Progress(NamedTuple):
     """The record that tells slow progress from none."""
 
-    value: Array  # at the last clear gain
+    value: Array  # f at the last clear gain
     norm: Array
     wait: Array  # grows with each evaluation that gains nothing
     noise: Array  # in f, beyond the rounding of its last digits
@@ -85,9 +97,9 @@ class Scalars(NamedTuple):
     best: Best
     heading: Heading
     bracket: Bracket
-    # None where steps have no limit; see `trust.py`.
+    # These two are None where steps have no limit; see `trust.py`.
     pace: Any  # of d: the largest share of a variable's reach, or the tangent of an angle
-    longest: Any  # step
+    longest: Any  # the limit on the step
     held: Any  # an accepted trial and its products, while Andrei's acceleration is tried
     progress: Progress
     ending: Array

@@ -15,7 +15,7 @@ from ttcg_jax._core.solver import Solver
 _MOST_MISS = 0.02
 # The step to a bound must be shorter than this share of a refused one, or it would be tried again.
 _SHORTER = 0.99
-# A sum of many terms loses about a quarter of f's digits.
+# This share of f's digits is trusted, since a sum of many terms loses the rest.
 _SOUND_DIGITS = 0.75
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import first_of, where
+from ttcg_jax._core.descent import infinity
 from ttcg_jax._core.descent.direction import Step
 from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.reading import Reading
@@ -28,16 +29,14 @@ from ttcg_jax._core.status import RUNNING, Status
 
 # A gain below this share of f no longer matters, even where the dtype could show it.
 _SHARE_OF_F = 1e-10
-# Nor does one below this share of a constant in f.
+# Nor does a gain below this share of a large constant in f, whose rounding would hide it.
 _SHARE_OF_A_CONSTANT = 1e-12
-# Below this share, or eps to this power, not even a large gradient is worth polishing.
-_SHARE_OF_NOTHING, _DIGITS_OF_NOTHING = 1e-16, 1.5
-# A descent aims so many times lower than a verdict asks, since its forecast is rough.
+# Below this share of f, a gain is not worth pursuing even to bring a large gradient down.
+_SHARE_OF_NOTHING = 1e-16
+# In single precision that share is eps to this power, which the slopes can still resolve.
+_DIGITS_OF_NOTHING = 1.5
+# A descent aims this many times lower than the verdict asks, since its own forecast is rough.
 LEEWAY = 10
-# A minimum at infinity may leave this share of f, or so many roundings.
-_SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL = 2e-7, 400
-# Of a variable's size. A step so long that gains next to nothing may be on its way to infinity.
-LONG_MOVE = 0.01
 
 
 def gradient_test(solver: Solver, norm: Array, length: Any, start_norm: Array) -> Array:
@@ -90,12 +89,11 @@ def cap_reached(solver: Solver, context: Context, now: Scalars) -> Array:
 
 def little(solver: Solver, context: Context, value: Array, norm: Array) -> Array:
     """A fall of f that no longer matters, at a point with that value and max|g|."""
-    size, fall = jnp.abs(value), _fall(context, value)
+    size, fall = jnp.abs(value), context.fall_to(value)
     # Where f goes to zero, no share of it is ever reached; only its fall can be the measure.
     vanished = max(solver.eps**2, solver.traits.share_of_fall) * fall
     vanished = where((size <= vanished) & (norm <= solver.limits.gtol), vanished, 0)
-    # The fall also keeps a large constant in f from excusing anything.
-    share = max(_SHARE_OF_F, solver.eps) * jnp.minimum(size, fall)
+    share = max(_SHARE_OF_F, solver.eps) * context.scale_of(value)
     return share + min(solver.eps, _SHARE_OF_A_CONSTANT) * size + vanished
 
 
@@ -103,27 +101,10 @@ def is_negligible(
     solver: Solver, context: Context, value: Array, norm: Array, gain: Array, is_idle: Any = False
 ) -> Array:
     """Whether little is left to gain, and the gradient is small or falls no more; or nothing is."""
-    nothing = max(solver.eps**_DIGITS_OF_NOTHING, _SHARE_OF_NOTHING) * jnp.minimum(
-        jnp.abs(value), _fall(context, value)
-    )
+    nothing = max(solver.eps**_DIGITS_OF_NOTHING, _SHARE_OF_NOTHING) * context.scale_of(value)
     return gain <= where(
         (norm <= solver.limits.gtol) | is_idle, little(solver, context, value, norm), nothing
     )
-
-
-def on_a_tail(solver: Solver, context: Context, value: Array) -> Array:
-    """The gain that a minimum at infinity may leave. Further out, f tends to lose its digits."""
-    share = max(_SHARE_ON_A_TAIL, _ROUNDINGS_ON_A_TAIL * solver.eps)
-    return share * jnp.minimum(jnp.abs(value), _fall(context, value))
-
-
-def is_coarse(solver: Solver) -> bool:
-    """Whether the dtype, and not what matters, sets the gain that such a minimum may leave."""
-    return _ROUNDINGS_ON_A_TAIL * solver.eps > _SHARE_ON_A_TAIL
-
-
-def _fall(context: Context, value: Array) -> Array:
-    return where(context.start_value < np.inf, jnp.maximum(context.start_value - value, 0), 0)
 
 
 def _has_settled(
@@ -136,8 +117,8 @@ def _has_settled(
     is_idle = now.progress.wait >= IDLE
     is_little = is_negligible(solver, context, now.origin.value, seen.norm, gain, is_idle)
     if solver.measures_start:
-        is_far = turn.step * now.pace > LONG_MOVE
-        is_little |= is_far & (gain <= on_a_tail(solver, context, now.origin.value) / LEEWAY)
+        move = turn.step * now.pace
+        is_little |= infinity.leads_there(solver, context, now.origin.value, move, LEEWAY * gain)
     return is_little | (forecast <= seen.resolution / LEEWAY)
 
 

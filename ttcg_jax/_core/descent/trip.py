@@ -45,8 +45,8 @@ def _decide(
     seen = noise.allowed_for(solver, context, now, seen)
     passed = stopping.gradient_test_at(solver, context, now, seen)
     has_passed = passed != RUNNING
-    is_best = now.is_active & (noise.is_best(now, seen) | has_passed)
-    progress = noise.progress(context, now, seen)
+    is_best = now.is_active & (noise.is_best(solver, now, seen) | has_passed)
+    progress = noise.progress(solver, context, now, seen)
 
     step = step_from(solver, context, now, seen, has_passed)
     is_best, is_taken, has_failed = computed_once(is_best, step.is_taken, step.has_failed)

@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
-from ttcg_jax._core.curvature import hessian, krylov, linear
+from ttcg_jax._core.curvature import Curvature, hessian, krylov, linear
 from ttcg_jax._core.descent import state as descents
 from ttcg_jax._core.method.restart import QuadraticRun
 from ttcg_jax._core.method.rule import KeptProducts, Products
@@ -42,9 +42,12 @@ _TABLE: dict[type, str] = {
     KeptProducts: "g_yk y_yk dk_yk g_dk y_dk d_dk dk_dk",
     RoundStart: "value norm nit was_measured escapes failures forecast first_diagonal=outset_own",
     Forecast: "margin shift futile_gain is_near",
-    hessian.Hessian: "columns count",
+    hessian.Hessian: "columns count passes=",
+    hessian.Passes: "is_second holds_bounds found",
+    Curvature: "weights factor newton gain sure_gain is_bounded rounding inward own weakest least "
+    "resolution",
     krylov.Krylov: "phase=stage_phase probes=stage_probes rounding=stage_rounding "
-    "least=stage_least weights=units is_apart is_on_a_tail iteration",
+    "least=stage_least weights=units is_apart is_concave=is_on_a_tail iteration",
     linear.Conjugate: "tally p r d",
     linear.Tally: "size residual norm gain inverse_roots growth curvature length is_down",
     diagonal.Diagonal: "weights evidence",

@@ -24,15 +24,20 @@ _MOST_PAIRS, _MOST_ENTRIES, _MOST_EARNING = 40, 50_000, 10_000
 _COST_OF_A_MATRIX, _COST_IN_A_MATRIX = 4000.0, 2.25
 # Likewise for pairs, by the unknown.
 _COST_OF_PAIRS, _COST_IN_A_PAIR = 300, 20
-# The whole Hessian is measured up to here; further where it is exact and becomes the metric.
-_MOST_WITH_A_HESSIAN, _MOST_WITH_A_FULL_HESSIAN = 64, 300
+# The whole Hessian is measured up to this many unknowns, where it costs no more than a proof.
+_MOST_WITH_A_HESSIAN = 64
+# It is measured up to this many if its products are exact, and it also serves as the next metric.
+_MOST_WITH_A_FULL_HESSIAN = 300
+# The start is not measured if the cap allows fewer than this many Hessians, as it could not pay.
 _CAP_IN_MEASUREMENTS = 3
-# The intermediate values of a block of exact products, which should stay in a cache.
+# A block of exact products has at most this many intermediate values, so that they stay in a cache.
 _MOST_ENTRIES_AT_ONCE = 2e6
-# A block has so many columns at least, or the passes over the data would cost more than the cache.
+# A block has at least this many columns, or the passes over the data would cost more than that.
 _LEAST_COLUMNS = 4
-# A full metric is measured again after so many iterations, and the second for each unknown.
-_LEAST_PERIOD, _PERIOD_AN_UNKNOWN = 30, 2
+# A full metric goes stale, so it is measured again after this many iterations at least.
+_LEAST_PERIOD = 30
+# That period grows by this much for each unknown, so that measuring stays a part of the work.
+_PERIOD_AN_UNKNOWN = 2
 # With constraints, the metric is a dense factor up to this many unknowns, whatever the rows.
 _ALWAYS_DENSE = 100
 # Beyond that, it needs an equality for every so many unknowns.

@@ -11,7 +11,8 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ttcg_jax import minimize, multistart, scipy_method, sweep, sweep_sizes
-from ttcg_jax._solve.results.uncertainty import Flaw, invert
+from ttcg_jax._solve.derivatives.inverse import invert
+from ttcg_jax._solve.results.uncertainty import Flaw
 
 ROOT = np.random.default_rng(0).standard_normal((3, 3))
 MATRIX = ROOT @ ROOT.T + np.eye(3)

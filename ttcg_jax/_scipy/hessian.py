@@ -14,7 +14,7 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.compiling.programs import Static, compile_once
 from ttcg_jax._solve.derivatives import errors
 from ttcg_jax._solve.derivatives.base_point import base_point_at
-from ttcg_jax._solve.results.uncertainty import Uncertainty, invert
+from ttcg_jax._solve.derivatives.inverse import Uncertainty, invert
 
 # A column is measured again if its variable's unit turns out to differ by more than this factor.
 _TOLERABLE_MISJUDGEMENT = 10

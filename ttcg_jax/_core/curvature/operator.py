@@ -65,11 +65,13 @@ class Operator(NamedTuple):
         point, h = differences.nearby(base, v, is_an_axis=is_an_axis)
         return (self.oracle.evaluate(point)[1] * base.unit - base.g) / h
 
-    def matrix(self) -> Array:
-        """The product with each axis, as rows, with no projection."""
+    def matrix(self, directions: Array | None = None) -> Array:
+        """The product with each axis, or else each row of `directions`, with no projection."""
         x, size = self.base.x, flat(self.base.x).size
 
         def column(index: Array) -> Array:
+            if directions is not None:
+                return flat(self.multiply(shaped(jnp.take(directions, index, 0, mode="clip"), x)))
             axis = shaped((lax.iota(np.int32, size) == index).astype(x.dtype), x)
             axis = manual_axes.varying(axis, manual_axes.axes_of(x))
             return flat(self.multiply(axis, is_an_axis=True))

@@ -26,8 +26,8 @@ from ttcg_jax._solve.compiling.programs import compile_once, run_traced
 from ttcg_jax._solve.compiling.tracing import is_function, trace, without_derivatives
 from ttcg_jax._solve.derivatives import outputs
 from ttcg_jax._solve.derivatives.base_point import base_point_at, held
+from ttcg_jax._solve.derivatives.inverse import Uncertainty, check_fits, invert
 from ttcg_jax._solve.results.result import Result
-from ttcg_jax._solve.results.uncertainty import Uncertainty, check_fits, invert
 
 
 @jax.tree_util.register_dataclass
@@ -160,7 +160,9 @@ def _from_the_hessian(operator: Operator, is_near: Array, live: Any) -> Uncertai
         return jnp.where(is_near, on_the_manifold(moved, flat(there)) - hessian, 0)
 
     eps, nearby = (base.eps, change_nearby) if base.is_exact else (base.eps ** (2 / 3), None)
-    return invert(whole, free, eps, nearby, None if geometry.manifold is None else tangent)
+    if geometry.manifold is not None:
+        return invert(whole, free, eps, nearby, tangent)
+    return invert(whole, free, eps, nearby, operator=operator if base.is_exact else None)
 
 
 def free_at(base: BasePoint, hessian: Array) -> Array:

@@ -12,6 +12,9 @@ from ttcg_jax._core.vector import Vector
 _MOST_ITERATIONS = 50_000
 # Residuals and curvatures below this many roundings of their scale are taken for zero.
 _ROUNDINGS = 8
+# x is a minimum only to within the solve's tolerance, so a system with a symmetry is consistent
+# only to within about this share of its right side.
+_INCONSISTENT = 1e-4
 
 
 class _Search(NamedTuple):
@@ -52,6 +55,8 @@ def solve_or_nan(
     end = lax.while_loop(goes_on, iterate, start)
     # The recurrence's residual drifts from the true one, which rounding holds higher.
     true_residual = (abs(begun.r - multiply(end.best)) * system.weights.map(jnp.sqrt)).max()
-    is_solved = (end.least_norm <= eps * first_norm) & (true_residual <= eps ** (1 / 3))
+    slack = jnp.where(end.is_broken, _INCONSISTENT, zero)
+    is_solved = end.least_norm <= jnp.maximum(eps, slack * slack) * first_norm
+    is_solved &= true_residual <= jnp.maximum(eps ** (1 / 3), slack)
     x = (scale * end.best).map(lambda block: jnp.where(is_solved, block, jnp.nan))
     return select(scale == 0, b.zeros(), x)

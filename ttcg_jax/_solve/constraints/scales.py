@@ -22,11 +22,11 @@ from ttcg_jax._solve.constraints.stack import Stack
 _PROBES = 8
 # Each pass at least halves the logarithm of a variable's error of scale.
 _MOST_PASSES = 6
-# The estimates are noisy, and noise slows conjugate gradients. So the variables keep their units
-# unless one of them is off by this factor, or by its root in a further pass.
+# Noise in the units slows conjugate gradients. So they stay unless one is off by this factor.
 _FAR_OFF = 30.0
-# Then all that are off by this factor are corrected. Rows of one constraint that are within it
-# share a norm.
+# The chance that noise alone puts some variable's influence off by enough for a further pass.
+_CHANCE = 0.01
+# Rows of one constraint share a norm within this factor, and within it no unit is stretched.
 _OFF = 2.5
 # The curvature of f is a secant over this share of a typical move.
 _SECANT = 0.03
@@ -206,8 +206,12 @@ def _corrected(
     if solver.precondition is not None and solver.setup is not None and solver.setup.products:
         return units, False
     errors = (influence / _typical(influence)).map(lambda a: jnp.where(a > 0, jnp.log(a), 0))
-    is_far_off = abs(errors).max() > math.log(_FAR_OFF) / solver.scalar(jnp.minimum(passes + 1, 2))
-    corrections = errors.only(abs(errors).map(jnp.greater, math.log(_OFF)))
+    # An estimate from four probes is t times too small with a chance of 2/t⁴. To follow such noise
+    # would let the units drift without limit, since a row's norm follows its largest unit.
+    noise = jnp.log(2 * solver.size / _CHANCE) / 4
+    least = where(passes == 0, jnp.maximum(noise, math.log(_FAR_OFF)), noise)
+    is_far_off = abs(errors).max() > least
+    corrections = errors.only(abs(errors).map(jnp.greater, noise - math.log(2)))
     return select(is_far_off, units / corrections.map(jnp.exp), units), is_far_off
 
 

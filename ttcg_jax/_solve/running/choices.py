@@ -43,7 +43,7 @@ _ALWAYS_DENSE = 100
 # Beyond that, it needs an equality for every so many unknowns.
 _UNKNOWNS_A_ROW = 8
 # Beyond this many, its matrix costs more than it saves.
-_MOST_DENSE = 2000
+_MOST_DENSE = 1000
 # A metric that was built serves for so many iterations at least.
 _LEAST_SERVICE = 4
 # It serves for one more for every so many of its products.

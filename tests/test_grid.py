@@ -110,6 +110,26 @@ def test_the_check_the_errors_and_the_derivative_use_it():
 
 
 @pytest.mark.thorough
+def test_a_dense_row_spoils_neither_the_solve_nor_its_derivative():
+    points = 2000
+
+    def middle(area):
+        def string(u):
+            return jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) * points
+
+        rows = ttcg_jax.Constraint(lambda u: jnp.sum(u) / (points + 1), area, area)
+        options = {"constraints": rows, "preconditioner": "grid", "gtol": 1e-7}
+        result = minimize(string, np.zeros(points), **options)
+        return result.x[points // 2], result
+
+    height, slope, result = jax.jvp(middle, (2.0,), (1.0,), has_aux=True)
+    assert result.success
+    assert result.nfev + result.nhev < 300
+    assert "stencil" not in result.message
+    assert_allclose([height, slope], [3, 1.5], rtol=1e-4)
+
+
+@pytest.mark.thorough
 def test_a_sweep_over_padded_sizes():
     def string(u, size):
         u = jnp.where(jnp.arange(len(u), dtype=size.dtype) < size, u, 0)

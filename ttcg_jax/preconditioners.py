@@ -15,7 +15,7 @@ def grid(
     radius: int = 1,
     periodic: bool | Sequence[bool] = False,
 ) -> Grid:
-    """For unknowns on a grid or along a trajectory, so that iterations do not grow with its size.
+    """For unknowns on a grid or along a trajectory, so that iterations hardly grow with its size.
 
     It reads the Hessian's stencil off (2·radius + 1)ᵈ products for each channel, on d axes. It
     inverts that by a banded solve on one axis, and by a multigrid cycle on more. Leaves that have

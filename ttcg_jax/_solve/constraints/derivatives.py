@@ -12,11 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from ttcg_jax._core.curvature.linear import System
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector, flat
+from ttcg_jax._grid import Grid
 from ttcg_jax._solve.arguments.options import Options
+from ttcg_jax._solve.compiling.hessian import oracle_for_derivatives
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Skeleton
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
@@ -59,12 +62,20 @@ class _Solution(NamedTuple):
         penalty = penalty._replace(multipliers=jnp.where(is_active, multipliers, 0))
         merit = Merit(penalty).of(objective, options, result.x)
         of_merit = dataclasses.replace(result, aux=parts, jac=jac)
-        return implicit.differentiable(of_merit, merit, options, inputs)
+        term, by_parts = options.constraints.term, None
+        if isinstance(options.setup, Grid) and term.product is None and not options.manifolds:
+            by_parts = Partial(_hessian_by_parts, penalty, objective.function, term.function)
+        return implicit.differentiable(of_merit, merit, options, inputs, by_parts)
 
     def shortfalls(self, multipliers: Array) -> Array:
         """What must not change: an active row's distance from its limit, or else its multiplier."""
         penalty, is_active = self.frozen
         return jnp.where(is_active, penalty.upper - self.at(multipliers).aux.values, multipliers)
+
+
+def _hessian_by_parts(penalty: Penalty, fun: Any, term: Any, layout: Layout, x: Vector) -> Any:
+    functions = Objective(fun), Objective(term)
+    return Merit(penalty).hessian_by_parts(*functions, layout, x, oracle_for_derivatives)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -1,5 +1,6 @@
 """The augmented Lagrangian, as an objective like any other."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax.tree_util import Partial
 
 from ttcg_jax._core import manual_axes
 from ttcg_jax._core.curvature.linear import LinearMap
-from ttcg_jax._core.curvature.operator import Rows
+from ttcg_jax._core.curvature.operator import Oracle, Rows
 from ttcg_jax._core.geometry import Product
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.state import State
@@ -43,26 +44,31 @@ class Merit(NamedTuple):
 
     def of(self, objective: Objective, options: Options, x: Any) -> Objective:
         """For points like x."""
-        penalty = manual_axes.varying(self.penalty, manual_axes.axes_of(x))
-        term = options.constraints.term.given(penalty)
-        function = Partial(_merit, objective.function, term.function, self, options.manifolds)
+        return self._of(objective, options.constraints.term, options.manifolds, x)
+
+    def _of(self, objective: Objective, term: Objective, manifolds: Any, x: Any) -> Objective:
+        term = term.given(manual_axes.varying(self.penalty, manual_axes.axes_of(x)))
+        function = Partial(_merit, objective.function, term.function, self, manifolds)
         return Objective(function, product_of_a_sum([objective, term], [self.share, 1], x))
 
     def hessian_by_parts(
-        self, objective: Objective, options: Options, layout: Layout, x: Vector
+        self,
+        objective: Objective,
+        term: Objective,
+        layout: Layout,
+        x: Vector,
+        oracle_of: Callable[..., Oracle] = oracle_in_a_solve,
     ) -> tuple[LinearMap, Rows]:
         """The Lagrangian's Hessian, and the factors of the JᵀWJ that the penalty adds to it."""
-        term, penalty = options.constraints.term.given(self.penalty), self.penalty
-        values, forward = jax.linearize(lambda x: term.evaluate(layout, x)[2].aux, x)
+        penalty = self.penalty
+        values, forward = jax.linearize(lambda x: term.given(penalty).evaluate(layout, x)[2].aux, x)
         backward = jax.linear_transpose(forward, x)
         weights = jnp.where(penalty.residuals(values)[1], penalty.weights, 0)
         # An estimate magnifies each row's passing error by its weight, so it is only a last resort.
         has_multiplier = (penalty.multipliers != 0) & (weights > 0)
         multipliers = jnp.where(has_multiplier, penalty.multipliers, penalty.estimates(values))
         lagrangian = Merit(Penalty.linear(multipliers), self.share)
-        oracle = oracle_in_a_solve(
-            lagrangian.of(objective, options, layout.unpack(x)), layout, x, None
-        )
+        oracle = oracle_of(lagrangian._of(objective, term, None, layout.unpack(x)), layout, x, None)
         assert oracle.hessian is not None
         return oracle.hessian(x), Rows(forward, lambda y: backward(y)[0], weights)
 

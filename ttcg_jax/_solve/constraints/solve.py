@@ -56,7 +56,7 @@ def solve_of(task: Task) -> "Constrained":
         course, values = checkpoint.load_constraints(earlier, Kept(fresh, zeros + np.nan))
         course = select(resume.has_failed(earlier.status), fresh, course)
     merit = course.merit(stack)
-    parts = functools.partial(merit.hessian_by_parts, objective, options, layout)
+    parts = functools.partial(merit.hessian_by_parts, objective, options.constraints.term, layout)
     problem = prepare(merit.of(objective, options, x0), x0, options, parts=parts)
     tests = problem.solver.limits
     problem = problem._replace(solver=inner.untested(problem.solver))
@@ -155,7 +155,9 @@ class Constrained(Runner):
         if oracle.hessian is None or manifold is not None:
             return oracle
         return oracle._replace(
-            parts=functools.partial(merit.hessian_by_parts, objective, options, layout)
+            parts=functools.partial(
+                merit.hessian_by_parts, objective, options.constraints.term, layout
+            )
         )
 
     def _next(self, state: State, course: Course) -> tuple[State, Course]:

@@ -75,18 +75,19 @@ class _Causes(NamedTuple):
     setup: Any
     manifolds: Any
     bounds: LeafBounds | None
+    parts: Any  # `Oracle.parts`, which takes a layout first
     scale: None = None
 
 
 def differentiable(
-    result: Result, objective: Objective, options: Options, inputs: list[Array]
+    result: Result, objective: Objective, options: Options, inputs: list[Array], parts: Any = None
 ) -> Result:
     """`result`, which carries no derivative, with implicit derivatives of x, fun, jac and aux."""
     apply = options.preconditioner if callable(options.preconditioner) else None
-    functions = objective.function, apply, options.setup, options.manifolds
-    function, apply, setup, manifolds = jax.tree.map(_read, functions)
+    functions = objective.function, apply, options.setup, options.manifolds, parts
+    function, apply, setup, manifolds, parts = jax.tree.map(_read, functions)
     precision = Static(chosen_precision())
-    causes = _Causes(function, inputs, precision, apply, setup, manifolds, options.bounds)
+    causes = _Causes(function, inputs, precision, apply, setup, manifolds, options.bounds, parts)
     found = _Solution(result.x, result.fun, result.jac, result.aux)
     # A staged `custom_jvp` refuses a NumPy array that `vmap` maps over, unless `jit` converts it.
     implicit = jax.jit(lambda *arguments: _implicit(*arguments)) if is_staging() else _implicit
@@ -135,7 +136,9 @@ def _change(solution: _Solution, causes: _Causes, failed: Array, changes: _Cause
     def operator_at(causes: _Causes, solution: _Solution) -> Operator:
         base = base_point_at(layout, solution, causes)
         objective, manifold = Objective(causes.function), base.geometry.manifold
-        return Operator.at(oracle_for_derivatives(objective, layout, base.x, manifold), base)
+        oracle = oracle_for_derivatives(objective, layout, base.x, manifold)
+        parts = causes.parts and functools.partial(causes.parts, layout)
+        return Operator.at(oracle._replace(parts=parts), base)
 
     functions = causes.function, causes.manifolds
     still = jax.tree.map(lambda block: SymbolicZero(jax.typeof(block)), x)

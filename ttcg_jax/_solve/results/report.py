@@ -30,7 +30,7 @@ _BY_CURVATURE = (
 _LEAST_FOR_A_GRID = 1000
 _TRY_A_GRID = (
     ' If the unknowns lie on a grid or along a trajectory, give preconditioner="grid" or '
-    "ttcg_jax.preconditioners.grid(...): the iterations then stop growing with their number."
+    "ttcg_jax.preconditioners.grid(...): the iterations then hardly grow with their number."
 )
 _NO_STENCIL = (
     " The Hessian does not fit the stencil that the grid preconditioner assumes, which costs "

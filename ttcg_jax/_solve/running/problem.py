@@ -106,9 +106,13 @@ def make_solver(
         memory = 0
     elif memory is None:
         is_padded = size is not None and layout.size > choices.ALWAYS_FULL
-        if cost is None or layout.is_spread or is_padded:
+        # On a manifold no metric is built, and one that is only learned cannot follow a penalty.
+        is_curved = options.constraints is not None and options.manifolds is not None
+        if cost is None or layout.is_spread or is_padded or is_curved:
             memory = choices.pairs_for(layout.size)
-        elif _is_dense(options, layout):
+        elif options.constraints and choices.dense_metric_pays(
+            layout.size, options.constraints.equalities
+        ):
             memory = "full"
         else:
             memory = choices.default_memory(layout.size, cost)
@@ -135,12 +139,6 @@ def make_solver(
         geometry=as_geometry(options, layout),
         x_scale=as_scale(options, layout),
     )
-
-
-def _is_dense(options: Options, layout: Layout) -> bool:
-    if options.constraints is None or options.manifolds is not None:
-        return False
-    return choices.dense_metric_pays(layout.size, options.constraints.equalities)
 
 
 def _for_constraints(solver: Solver) -> Solver:

@@ -50,5 +50,8 @@ def errors_at(task: Task, result: Result, wanted: Wanted, live: Any = True) -> d
 
 def differentiable(task: Task, result: Result, inputs: list[Array]) -> Result:
     """Attach to `result` the implicit derivatives with respect to the traced `inputs`."""
-    module = implicit if task.options.constraints is None else constrained_derivatives
-    return module.differentiable(result, task.objective, task.options, inputs)
+    objective, options = task.objective, task.options
+    if options.constraints is None:
+        return implicit.differentiable(result, objective, options, inputs)
+    result = constrained_derivatives.softened(result, objective, options)
+    return constrained_derivatives.differentiable(result, objective, options, inputs)

@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from ttcg_jax._core.control import select
 from ttcg_jax._core.curvature.linear import System
+from ttcg_jax._core.curvature.operator import Operator
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import Vector, flat
 from ttcg_jax._grid import Grid
 from ttcg_jax._solve.arguments.options import Options
-from ttcg_jax._solve.compiling.hessian import oracle_for_derivatives
+from ttcg_jax._solve.compiling.hessian import oracle_for_derivatives, oracle_for_errors
 from ttcg_jax._solve.compiling.objective import Objective
 from ttcg_jax._solve.compiling.programs import Skeleton
 from ttcg_jax._solve.compiling.settings import chosen_precision, for_a_solve
@@ -27,20 +30,49 @@ from ttcg_jax._solve.compiling.tracing import is_staging, without_derivatives
 from ttcg_jax._solve.constraints.merit import Merit, Parts
 from ttcg_jax._solve.constraints.penalty import Penalty
 from ttcg_jax._solve.constraints.stack import Stack
-from ttcg_jax._solve.derivatives import implicit
+from ttcg_jax._solve.derivatives import implicit, outputs
+from ttcg_jax._solve.derivatives.base_point import base_point_at
+from ttcg_jax._solve.derivatives.errors import run_on
 from ttcg_jax._solve.derivatives.linear import solve_or_nan
 from ttcg_jax._solve.results.result import Result
 
 
 def frozen_penalty(stack: Stack, result: Result) -> tuple[Penalty, Array]:
     """The last round's penalty, with each active row an equality and no other; and their mask."""
-    multipliers, weights = result._penalty
+    multipliers, weights, _ = result._penalty
     lower, upper = stack.limits(weights.dtype)
     found = stack.joined(jax.tree.leaves(result.multipliers), weights.dtype)
     is_active = (found != 0) | (lower == upper)
     limits = jnp.where(is_active, jnp.where(found > 0, upper, lower), 0)
     multipliers, weights = (jnp.where(is_active, rows, 0) for rows in (multipliers, weights))
     return Penalty(limits, limits, multipliers, weights, 0 * weights), is_active
+
+
+def softened(result: Result, objective: Objective, options: Options) -> Result:
+    """With a weak penalty in place of the last one, if x still minimizes the merit then.
+
+    The derivatives do not depend on the weights, but their rounding grows with them. That matters
+    in float32 only.
+    """
+    if options.constraints.eps <= np.finfo(np.float64).eps:
+        return result
+    bare = dataclasses.replace(result, aux=None, history=None, _state=None)
+    return dataclasses.replace(result, _penalty=run_on(_weak_penalty, bare, objective, options))
+
+
+def _weak_penalty(result: Result, objective: Objective, options: Options) -> Any:
+    stack, layout, (_, weights, natural) = options.constraints, Layout.of(result.x), result._penalty
+    estimates = stack.joined(jax.tree.leaves(result.multipliers), weights.dtype)
+    weak = estimates, jnp.minimum(weights, natural), natural
+    penalty, _ = frozen_penalty(stack, dataclasses.replace(result, _penalty=weak))
+    at = dataclasses.replace(result, jac=lagrangian_gradient(stack, penalty, result))
+    base = base_point_at(layout, at, options)
+    # Convexity at half the weights leaves a margin.
+    merit = Merit(penalty._replace(weights=penalty.weights / 2)).of(objective, options, result.x)
+    oracle = oracle_for_errors(merit, layout, base.x, base.geometry.manifold)
+    _, found = outputs.measured(Operator.at(oracle, base), options, layout)
+    is_convex = (found.wanted() == 0) & ~found.iteration.tally.is_down
+    return select(is_convex, weak, result._penalty)
 
 
 class _Solution(NamedTuple):

@@ -78,7 +78,7 @@ def _from_the_hessian(objective: Objective, options: Options, result: Result) ->
 def _errors_of(function: Any, objective: Objective, options: Options, result: Result) -> Errors:
     """Adding t·g to f moves g by −t times its covariance."""
     value, dtype = function(result.x), Layout.of(result.x).dtype
-    bare = dataclasses.replace(result, aux=None)
+    bare = derivatives.softened(dataclasses.replace(result, aux=None), objective, options)
 
     def moved(tilt: Array) -> Array:
         tilted = Objective(Partial(_tilted, objective.function, function, tilt))

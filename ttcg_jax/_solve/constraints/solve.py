@@ -278,7 +278,7 @@ class Constrained(Runner):
             multipliers=self.stack.laid_out(penalty.estimates(parts.values)),
             violation=where(is_evaluated, jnp.max(violations), np.inf),
             _worst_row=jnp.argmax(violations).astype(jnp.int32),
-            _penalty=(penalty.multipliers, penalty.weights),
+            _penalty=(penalty.multipliers, penalty.weights, course.scales.weights),
         )
 
     def resumable(self, ended: Run) -> Result:

@@ -34,12 +34,7 @@ _SHIFT_GROWTH, _MOST_SHIFT = 8, 1e-3
 def errors_of(
     function: Any, operator: Operator, options: Options, layout: Layout, is_near: Array
 ) -> Errors:
-    if operator.base.geometry.box is not None:
-        at_lower, at_upper = held(operator.base, weights_at(operator))
-        operator = holding(operator, at_lower.map(jnp.logical_or, at_upper))
-    precondition = preconditioner_at(layout, operator, options)
-    operator = operator._replace(base=operator.base._replace(precondition=precondition))
-    operator, found = _measured(operator)
+    operator, found = measured(operator, options, layout)
     oracle, base, _ = operator
     there = base.geometry.moved(base.x, found.iteration.solution)
     gradient = base.gradient if base.is_exact else oracle.evaluate(there)[1]
@@ -73,9 +68,12 @@ def as_errors(value: Any, rows: Array, flaws: Array) -> Errors:
     )
 
 
-def _measured(operator: Operator) -> tuple[Operator, Krylov]:
-    """A complete measurement, and the operator with the shift that it needed."""
-    base = operator.base
+def measured(operator: Operator, options: Options, layout: Layout) -> tuple[Operator, Krylov]:
+    """A complete measurement, and the operator on the free variables, with the shift it needed."""
+    if operator.base.geometry.box is not None:
+        at_lower, at_upper = held(operator.base, weights_at(operator))
+        operator = holding(operator, at_lower.map(jnp.logical_or, at_upper))
+    base = operator.base._replace(precondition=preconditioner_at(layout, operator, options))
 
     def goes_on(carry: tuple[Krylov, Array, Array]) -> Array:
         return (carry[0].wanted() > 0) & (carry[2] < _MOST_PRODUCTS)

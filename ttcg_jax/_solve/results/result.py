@@ -96,7 +96,7 @@ class Result:
     multipliers: Any = None
     violation: Array | None = None
     _worst_row: Array | None = None
-    _penalty: Any = None  # the last outer iteration's multipliers and penalty weights
+    _penalty: Any = None  # the last multipliers and weights, and the weights at a parameter of 1
     _course: dict[str, Any] | None = None  # only in format 4, for a constrained solve
 
     def __setstate__(self, fields: dict[str, Any]) -> None:

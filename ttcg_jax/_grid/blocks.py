@@ -92,13 +92,13 @@ def inverse_factor(blocks: Array, least_pivot: float) -> tuple[Array, Array]:
     return factor if blocks.ndim == 2 else jnp.moveaxis(factor, 0, -1), is_definite
 
 
-def positive_factor(blocks: Array, sizes: Array) -> tuple[Array, Array]:
+def positive_factor(blocks: Array, sizes: Array) -> Array:
     """`modified_inverse_factor` in any units, given a positive size for each diagonal entry."""
     scales = lax.rsqrt(sizes)
     # A singular block's null vector should get a long step, but not one as long as 1 / eps.
     least_pivot = float(jnp.finfo(blocks.dtype).eps) ** 0.75
-    factor, is_definite = modified_inverse_factor(scaled(blocks, scales), least_pivot)
-    return factor * scales[None], is_definite
+    factor, _ = modified_inverse_factor(scaled(blocks, scales), least_pivot)
+    return factor * scales[None]
 
 
 def solved(factor: Array, v: Array) -> Array:

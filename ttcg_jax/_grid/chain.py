@@ -32,7 +32,6 @@ _MARGIN = 2
 class Factors(NamedTuple):
     scales: Array  # which make the diagonal 1
     steps: Any  # for each step G, G·(coupling to the left), G·(to the right); for one block, G
-    shift: Array  # what was added to the scaled diagonal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,7 +141,7 @@ class Chain:
             return self._reduced(shifted, onward / (1 + shift), least_pivot)
 
         steps, shift = _with_least_shift(attempt, like=own)
-        return Factors(scales * lax.rsqrt(1 + shift), steps, shift)
+        return Factors(scales * lax.rsqrt(1 + shift), steps)
 
     def _reduced(self, own: Array, onward: Array, least_pivot: float) -> tuple[Any, Array]:
         width = self._chunks[1]

@@ -40,7 +40,6 @@ class Border(NamedTuple):
 
     responses: Fields  # A⁻¹C, with the columns along the first axis
     factor: Array  # of the Schur complement's inverse
-    is_exact: Array
 
 
 class DenseRows(NamedTuple):
@@ -75,7 +74,7 @@ def border_of(solve: Solve, columns: Fields, corner: Array) -> Border:
     complement = (corner + corner.T) / 2 - gram
     # An unknown with no curvature at all gets the weight 1.
     complement += jnp.diag(sizes == 0).astype(sizes.dtype)
-    return Border(responses, *blocks.positive_factor(complement, jnp.where(sizes > 0, sizes, 1)))
+    return Border(responses, blocks.positive_factor(complement, jnp.where(sizes > 0, sizes, 1)))
 
 
 def with_border(solve: Solve, border: Border, v: Fields) -> Fields:
@@ -123,7 +122,7 @@ def dense_rows_of(
     start = manual_axes.alike((jnp.int32(0), is_dense, (blank, blank)))
     columns, responses = lax.while_loop(lambda carry: carry[1].any(), with_next, start)[2]
     capacitance = _gram(columns, responses) + np.eye(places, dtype=weights.dtype)
-    factor, _ = blocks.positive_factor(capacitance, jnp.diagonal(capacitance))
+    factor = blocks.positive_factor(capacitance, jnp.diagonal(capacitance))
     return DenseRows(columns, responses, factor)
 
 

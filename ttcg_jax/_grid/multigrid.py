@@ -36,7 +36,6 @@ class Smoother(NamedTuple):
 class Inverse(NamedTuple):
     smoothers: tuple[Smoother, ...]
     factors: Any  # of the coarsest grid
-    is_exact: Array
 
 
 def _plan(lattice: Lattice, channels: int) -> tuple[list[transfer.Level], Chain]:
@@ -55,13 +54,12 @@ def has_cycle(lattice: Lattice, channels: int) -> bool:
 def inverted(lattice: Lattice, bare: Array, cycle_dtype: Any) -> Inverse:
     """For a bare stencil whose typical diagonal entry is 1. A row of zeros is left out."""
     if lattice.radius == 0:
-        return Inverse((), *blocks.positive_factor(bare[0], _sizes(bare[0])))
+        return Inverse((), blocks.positive_factor(bare[0], _sizes(bare[0])))
     levels, chain = _plan(lattice, bare.shape[1])
     if len(levels) == 1:
         lifts = _lifts(lattice, lattice.with_halo(bare))
         least_pivot = _PIVOT_ROUNDINGS * float(jnp.finfo(bare.dtype).eps)
-        factors = chain.factored(lattice.plus_diagonal(bare, lifts), least_pivot)
-        return Inverse((), factors, (factors.shift == 0) & (lifts == 0).all())
+        return Inverse((), chain.factored(lattice.plus_diagonal(bare, lifts), least_pivot))
     stencils, bounds = [], []
     for level, coarse in itertools.pairwise(levels):
         stencil = level.lattice.with_halo(level.lattice.flipped(bare))
@@ -70,7 +68,7 @@ def inverted(lattice: Lattice, bare: Array, cycle_dtype: Any) -> Inverse:
         bare = transfer.coarsened(level, coarse.lattice, stencil)
     smoothers = map(Smoother, stencils, _smoothing_weights(bounds, cycle_dtype))
     factors = chain.factored(chain.lattice.flipped(bare), _LEAST_COARSE_PIVOT)
-    return Inverse(tuple(smoothers), factors, jnp.asarray(False))
+    return Inverse(tuple(smoothers), factors)
 
 
 def negligible(dtype: Any) -> float:
@@ -113,7 +111,7 @@ def _smoothing_weights(bounds: list[Array], dtype: Any) -> list[Array]:
     joined = jnp.concatenate([bound.reshape(channels, channels, -1) for bound in bounds], -1)
     sizes = _sizes(joined, dtype) * (1 + _SMOOTHER_ROUNDINGS * float(jnp.finfo(dtype).eps))
     joined = jnp.where(blocks.identity(joined) == 1, sizes[None], joined)
-    factor, _ = blocks.positive_factor(joined, sizes)
+    factor = blocks.positive_factor(joined, sizes)
     weights = (_DAMPING * blocks.times(blocks.transposed(factor), factor)).astype(dtype)
     ends = np.cumsum([bound[0, 0].size for bound in bounds])[:-1]
     parts = zip(jnp.split(lax.optimization_barrier(weights), ends, -1), bounds, strict=True)

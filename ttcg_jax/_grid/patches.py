@@ -69,8 +69,9 @@ def with_image(patch: Patch, readings: Readings, number: Array, image: Array) ->
 
 
 def with_floors(readings: Readings, x: Array, gradient: Array) -> Readings:
-    """Where f is nearly linear, a variable's own Newton step could dwarf every other, and stall
-    the line search. At these floors it is as long as the largest entry of its channel.
+    """With the curvatures at which each variable's own Newton step is its channel's largest entry.
+
+    Where f is nearly linear, that step could otherwise dwarf every other and stall the line search.
     """
     extent = abs(x).max(range(1, x.ndim), keepdims=True)
     return readings._replace(floors=jnp.where(extent > 0, abs(gradient) / extent, 0))

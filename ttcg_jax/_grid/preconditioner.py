@@ -28,11 +28,6 @@ class GridState(NamedTuple):
         """Whether the operator was not the stencil that the user described."""
         return self.inverses[0].is_misfit
 
-    @property
-    def is_definite(self) -> Array:
-        """Whether a direct solve inverts the stencil as it is, with no positive modification."""
-        return self.inverses[0].coupled.is_exact & (self.border is None or self.border.is_exact)
-
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +94,7 @@ class Grid:
         dense = low_rank.dense_rows_of(solve, backward, weights.astype(placement.dtype), is_dense)
         return state._replace(dense_rows=dense)
 
-    def probes(self, x: Any) -> tuple[Any, Any, int]:
+    def rough_and_smooth(self, x: Any) -> tuple[Any, Any, int]:
         """A random move of x, a smooth one of a like size, and the length of the longest axis."""
         placement = self._placed(x)
         lattice, (field, *others) = placement.grids[0].lattice, placement.fields(x)

@@ -24,11 +24,11 @@ def setup_of(grid: Grid, layout: Layout) -> Setup:
 
 
 def roughness(grid: Grid, layout: Layout, x: Vector, rows: Rows) -> Array:
-    """How many times as much a typical row's square feels a random move as a smooth one.
+    """The square of a typical row's change under a random move, over that under a smooth one.
 
     It is 1 for a limit on each point, and grows as the square of their number for a difference.
     """
-    *moves, length = grid.probes(layout.unpack(x))
+    *moves, length = grid.rough_and_smooth(layout.unpack(x))
     moves = manual_axes.varying(list(map(layout.pack, moves)), manual_axes.axes_of(x))
     rough, smooth = (abs(rows.forward(move)) for move in moves)
     ratios = jnp.fmin(jnp.fmax(rough / smooth, 1), max(_SMOOTHEST * length, 1))

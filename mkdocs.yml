@@ -23,6 +23,7 @@ nav:
       - recipes.md
       - solving.md
       - constraints.md
+      - grids.md
       - guarantees.md
       - derivatives.md
       - batches.md

@@ -90,4 +90,5 @@ def test_the_table_of(test):
 def test_which_values_look_like_differences(dtype):
     eps = np.finfo(dtype).eps
     values = np.array([0, 3 * eps, -eps / 3, eps / 3, 0.0245], dtype)
-    assert criteria.has_cancelled(values).tolist() == [True, True, True, False, False]
+    assert criteria.has_cancelled(values, values).tolist() == [True, True, True, False, False]
+    assert criteria.has_cancelled(values[3], lowest=values[2])

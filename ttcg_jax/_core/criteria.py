@@ -75,10 +75,14 @@ def has_little_to_gain(facts: Facts) -> Any:
     return (facts.gain <= facts.goal + facts.rounding) | facts.is_at_infinity
 
 
-def has_cancelled(value: Array) -> Array:
-    """Whether a tiny f looks like a difference of larger terms. A sum of squares never does."""
+def has_cancelled(value: Array, lowest: Array) -> Array:
+    """Whether a tiny f looks like a difference of larger terms. A sum of squares never does.
+
+    The best `value` may be positive by chance, so the `lowest` of any trial counts too.
+    """
     exponent_bits = int(np.finfo(value.dtype).nexp)
-    return (value < 0) | (lax.reduce_precision(value, exponent_bits, _FEW_BITS) == value)
+    has_few_bits = lax.reduce_precision(value, exponent_bits, _FEW_BITS) == value
+    return (jnp.minimum(value, lowest) < 0) | has_few_bits
 
 
 def has_vanished(facts: Facts) -> Any:

@@ -182,7 +182,7 @@ def _facts(
         shift=base.shift,
         is_cut_short=jnp.logical_not(found.is_bounded),
         has_concave_variable=abs(found.inward).max() > 0,
-        has_cancelled=criteria.has_cancelled(now.best.value),
+        has_cancelled=criteria.has_cancelled(now.best.value, now.progress.lowest),
         has_tried_in_vain=is_idle & state.round_start.was_measured,
         fading=plateau.fading(state, base, found),
     )

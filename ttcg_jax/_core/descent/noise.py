@@ -126,6 +126,7 @@ def progress(solver: Solver, context: Context, now: Scalars, seen: Reading) -> P
         ),
         noise=noise,
         promise=where(curves, promise, before.promise),
+        lowest=solver.measuring and jnp.fmin(before.lowest, seen.value),
     )
 
 

@@ -72,7 +72,9 @@ def at_point(solver: Solver, x: Vector, extra: Any) -> Descent:
         pace=zero if trust.is_limited(solver) else None,
         longest=unknown if trust.is_limited(solver) else None,
         held=held,
-        progress=Progress(unknown, unknown, jnp.int32(0), zero, unknown),
+        progress=Progress(
+            unknown, unknown, jnp.int32(0), zero, unknown, solver.measuring and unknown
+        ),
         ending=jnp.int32(UNBEGUN),
         status=status,
         nit=jnp.int32(0),

@@ -90,6 +90,7 @@ class Progress(NamedTuple):
     wait: Array  # grows with each evaluation that gains nothing
     noise: Array  # in f, beyond the rounding of its last digits
     promise: Array  # the fall of f that the slopes predicted, on the last line seen to curve
+    lowest: Any  # the least value of f at any trial; None if nothing is measured
 
 
 class Scalars(NamedTuple):

@@ -31,6 +31,7 @@ _MAY_LACK: dict[int, tuple[str, ...]] = {
         "measurement_",
         "opening_outset_",
         "opening_forecast_",
+        "progress_lowest",
         "trust_",
     )
 }

@@ -34,7 +34,7 @@ _TABLE: dict[type, str] = {
     descents.Best: "value norm",
     descents.Evaluation: "x gradient extra",
     descents.Heading: "length_squared secant_step steps quadratic_run=calm",
-    descents.Progress: "value norm wait noise promise",
+    descents.Progress: "value norm wait noise promise lowest",
     QuadraticRun: "lines needed",
     Bracket: "step low high trials",
     Point: "step value slope",

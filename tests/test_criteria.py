@@ -32,6 +32,8 @@ TABLES = {
     criteria.has_vanished: [
         ("f and its promise are noise", ZERO | {"promise": 1e-16}, True),
         ("a bump may pass for noise", ZERO | {"promise": 1e-16, "has_cancelled": np.False_}, False),
+        ("a bump far above the terms' rounding", ZERO | {"has_cancelled": np.False_}, False),
+        ("noise that they explain", ZERO | {"has_cancelled": np.False_, "rounding": 1e-31}, True),
         ("f only passes through zero", ZERO | {"promise": 1e-10}, False),
         ("f is well above its noise", ZERO | {"size": 1e-14}, False),
         ("the noise is too much for rounding", ZERO | {"noise": 1e-9}, False),
@@ -59,6 +61,7 @@ TABLES = {
         ("a variable has run off", {"fading": Fading(has_run_off=YES)}, True),
         ("all has faded, in a valley", {"fading": EVERYWHERE, "fall": 0.1, "least": 0.0}, True),
         ("only damping is left", {"fading": EVERYWHERE._replace(felt=0.0), "fall": 0.1}, True),
+        ("a tail", {"fading": EVERYWHERE._replace(felt=0.6), "fall": 0.1}, True),
         ("a quartic's minimum", {"fading": EVERYWHERE, "fall": 0.1}, False),
         ("f has faded too", {"fading": EVERYWHERE, "fall": 1e9, "least": 0.0}, False),
         ("a symmetry", {"fall": 0.1, "least": 0.0}, False),

@@ -23,9 +23,9 @@ MOST_NOISE = 1e-4
 _NOISY_ROUNDING = 32
 # f has reached zero if it is within this many times its measured noise, which is only a sample.
 _ALL_NOISE = 4
-# That noise must be within this many roundings of f's fall, which stands in for the terms that
-# cancel. More is likelier to be the error of a wrong gradient.
-_ROUNDINGS_OF_THE_FALL = 1e4
+# That noise must be within this many roundings of the terms that cancel. More is likelier to be a
+# bump in f, or the error of a wrong gradient.
+_ROUNDINGS_OF_THE_TERMS = 1e4
 # A difference of nearly equal terms has no more significant bits than this. Other values have so
 # few only by a chance in a million.
 _FEW_BITS = 4
@@ -36,6 +36,9 @@ _SHARE_OF_NOISE = 0.01
 _EXACT_FIT = 100
 # No rounding explains a curvature of this size, of either sign.
 _CLEAR_CURVATURE = 0.02
+# At a minimum, at least this share of each variable's stiffness is f's own. On a tail, where a long
+# move costs about what is left to gain, damping makes up a third or more.
+_FELT = 0.9
 # A curvature is resolved if it is this many times its error, so that its size is roughly right.
 _RESOLVED = 3
 
@@ -89,7 +92,11 @@ def has_vanished(facts: Facts) -> Any:
     """Whether f is zero to within its noise, which also hides what Newton's step promises."""
     is_hidden = facts.promise <= _SHARE_OF_NOISE * facts.noise
     is_hidden |= facts.has_cancelled & (facts.promise <= facts.noise)
-    is_rounding = facts.noise <= _ROUNDINGS_OF_THE_FALL * facts.eps * facts.fall
+    # The terms are those of f's quadratic model. A constant that cancels shows only in f's fall.
+    roundings = jnp.maximum(
+        facts.rounding / facts.eps, jnp.where(facts.has_cancelled, facts.eps * facts.fall, 0)
+    )
+    is_rounding = facts.noise <= _ROUNDINGS_OF_THE_TERMS * roundings
     return (facts.size <= _ALL_NOISE * facts.noise) & is_hidden & is_rounding
 
 
@@ -115,7 +122,7 @@ def is_a_saddle(facts: Facts) -> Any:
 
 def is_on_a_plateau(facts: Facts) -> Any:
     # Curvature also fades as f itself does, and towards a quartic's minimum, which is no valley.
-    is_flat = jnp.minimum(facts.least, facts.fading.felt) < _CLEAR_CURVATURE
+    is_flat = (facts.least < _CLEAR_CURVATURE) | (facts.fading.felt < _FELT)
     is_level = (facts.fall < facts.size) & (is_flat | facts.has_concave_variable)
     return facts.fading.has_run_off | (facts.fading.is_everywhere & is_level)
 

@@ -91,8 +91,10 @@ def is_best(solver: Solver, now: Scalars, seen: Reading) -> Array:
     is_level = seen.value <= jnp.minimum(now.progress.value, best.value) + noise
     is_better = (seen.value < best.value - noise) | (seen.norm < best.norm)
     if solver.measures_start:
-        # A tie goes to the trial, so that a variable on which f no longer depends can move back.
-        is_better |= (seen.value == best.value) & (seen.norm == best.norm)
+        # A tie goes to a line's first trial, so that a variable on which f no longer depends can
+        # move back. A shorter trial must not undo that.
+        is_tie = (seen.value == best.value) & (seen.norm == best.norm)
+        is_better |= is_tie & (now.bracket.trials == 0)
     return (best.norm == np.inf) | (seen.is_allowed & is_level & is_better)
 
 

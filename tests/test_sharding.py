@@ -14,7 +14,7 @@ import pytest
 from fresh_python import ROOT, run_python
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from ttcg_jax import methods, minimize, multistart, sweep
+from ttcg_jax import Constraint, methods, minimize, multistart, sweep
 from ttcg_jax.manifolds import Grassmann, Sphere, Stiefel
 
 pytestmark = pytest.mark.thorough
@@ -307,6 +307,26 @@ def test_a_callback_gets_float64_in_a_block_that_enables_it():
     seen = on_several_devices("types_seen_by_a_callback")
     assert seen["types"] == ["float64"] * 4
     assert seen["gap"] < 1e-8 and 0 < seen["values"][0] < 1e-58
+
+
+@pytest.mark.parametrize("constraints", [None, Constraint(jnp.sum, 6, 6)])
+def test_derivatives_and_errors_inside_shard_map(constraints):
+    def summary(centre):
+        def solved(centre, **options):
+            def fun(x):
+                return jnp.sum((x - centre) ** 2) / 2
+
+            return minimize(fun, jnp.zeros(3), constraints=constraints, gtol=1e-5, **options)
+
+        result = solved(centre, hess_inv=True, errors_of=lambda x: x[:1])
+        slope = jax.grad(lambda centre: solved(centre).x[0])(centre)[0]
+        return jnp.stack([slope, result.stderr[0] ** 2, result.errors.stderr[0] ** 2])
+
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(AxisType.Auto,))
+    split = PartitionSpec("i")
+    with jax.enable_x64(False):
+        mapped = jax.jit(jax.shard_map(summary, mesh=mesh, in_specs=split, out_specs=split))
+        assert np.allclose(mapped(jnp.arange(3.0)), 2 / 3 if constraints else 1, atol=1e-3)
 
 
 def test_inside_shard_map():

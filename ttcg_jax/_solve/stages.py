@@ -53,5 +53,4 @@ def differentiable(task: Task, result: Result, inputs: list[Array]) -> Result:
     objective, options = task.objective, task.options
     if options.constraints is None:
         return implicit.differentiable(result, objective, options, inputs)
-    result = constrained_derivatives.softened(result, objective, options)
     return constrained_derivatives.differentiable(result, objective, options, inputs)

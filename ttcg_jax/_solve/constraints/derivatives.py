@@ -85,11 +85,12 @@ class _Solution(NamedTuple):
     def frozen(self) -> tuple[Penalty, Array]:
         return frozen_penalty(self.options.constraints, self.result)
 
-    def at(self, multipliers: Array) -> Result:
-        """The merit's result, with its derivatives at these multipliers."""
+    def at(self, change: Array) -> Result:
+        """The merit's result, with its derivatives after this change of the multipliers."""
         (result, objective, options, inputs), (penalty, is_active) = self, self.frozen
+        multipliers = penalty.multipliers + change
         # Only the changes of the rows' values are read.
-        parts = Parts(result.fun, result.jac, result.aux, jnp.zeros_like(multipliers))
+        parts = Parts(result.fun, result.jac, result.aux, jnp.zeros_like(change))
         jac = lagrangian_gradient(options.constraints, penalty, result)
         penalty = penalty._replace(multipliers=jnp.where(is_active, multipliers, 0))
         merit = Merit(penalty).of(objective, options, result.x)
@@ -99,10 +100,10 @@ class _Solution(NamedTuple):
             by_parts = Partial(_hessian_by_parts, penalty, objective.function, term.function)
         return implicit.differentiable(of_merit, merit, options, inputs, by_parts)
 
-    def shortfalls(self, multipliers: Array) -> Array:
+    def shortfalls(self, change: Array) -> Array:
         """What must not change: an active row's distance from its limit, or else its multiplier."""
         penalty, is_active = self.frozen
-        return jnp.where(is_active, penalty.upper - self.at(multipliers).aux.values, multipliers)
+        return jnp.where(is_active, penalty.upper - self.at(change).aux.values, change)
 
 
 def _hessian_by_parts(penalty: Penalty, fun: Any, term: Any, layout: Layout, x: Vector) -> Any:
@@ -111,15 +112,16 @@ def _hessian_by_parts(penalty: Penalty, fun: Any, term: Any, layout: Layout, x: 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _multipliers(skeleton: Skeleton, precision: Any, data: list[Any]) -> Array:
-    return skeleton.filled(data).frozen[0].multipliers
+def _change(skeleton: Skeleton, precision: Any, data: list[Any]) -> Array:
+    """Zero, with the multipliers' derivative. So a solve that needs none compiles none of this."""
+    return jnp.zeros_like(skeleton.filled(data).result._penalty[0])
 
 
-@functools.partial(_multipliers.defjvp, symbolic_zeros=True)
-def _multipliers_jvp(
+@functools.partial(_change.defjvp, symbolic_zeros=True)
+def _change_jvp(
     skeleton: Skeleton, precision: Any, primals: tuple[list[Any]], tangents: tuple[list[Any]]
 ) -> tuple[Array, Array]:
-    multipliers, solution = _multipliers(skeleton, precision, *primals), skeleton.filled(*primals)
+    change, solution = _change(skeleton, precision, *primals), skeleton.filled(*primals)
     penalty, is_active = without_derivatives(solution.frozen)
     # The weights are about the inverse: that is why the rounds converge.
     guess = Vector((jnp.where(is_active, penalty.weights, 1),))
@@ -134,11 +136,11 @@ def _multipliers_jvp(
         return flat(found)
 
     with for_a_solve(precision):
-        change = implicit.jvp_of_moving(
-            lambda data: skeleton.filled(data).shortfalls(multipliers), primals, tangents
+        drift = implicit.jvp_of_moving(
+            lambda data: skeleton.filled(data).shortfalls(change), primals, tangents
         )
-        _, multiply = jax.linearize(solution.shortfalls, multipliers)
-        return multipliers, -lax.custom_linear_solve(multiply, change, solve, symmetric=True)
+        _, multiply = jax.linearize(solution.shortfalls, change)
+        return change, -lax.custom_linear_solve(multiply, drift, solve, symmetric=True)
 
 
 def differentiable(
@@ -146,12 +148,12 @@ def differentiable(
 ) -> Result:
     """`implicit.differentiable`, where the multipliers move too."""
     context = dataclasses.replace(result, history=None, _state=None)
-    solution = _Solution(context, objective, options, inputs)
+    solution = _Solution(softened(context, objective, options), objective, options, inputs)
     skeleton, data = Skeleton.of(solution)
-    moving = functools.partial(_multipliers, skeleton, chosen_precision())
+    moving = functools.partial(_change, skeleton, chosen_precision())
     # As in `implicit.differentiable`.
-    multipliers = (jax.jit(moving) if is_staging() else moving)(data)
-    moved, change = solution.at(multipliers), multipliers - lax.stop_gradient(multipliers)
+    change = (jax.jit(moving) if is_staging() else moving)(data)
+    moved = solution.at(change)
     return dataclasses.replace(
         result,
         x=moved.x,

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.layout import Layout
 from ttcg_jax._core.vector import flat, flattened, shaped, times
 from ttcg_jax._solve.arguments.options import Options
@@ -66,7 +67,8 @@ def _from_the_hessian(objective: Objective, options: Options, result: Result) ->
         return normals + jnp.outer(normal, normal)
 
     count = jnp.sum(is_active, dtype=np.int32)
-    values, axes = jnp.linalg.eigh(lax.fori_loop(np.int32(0), count, add_row, 0 * identity))
+    none = manual_axes.varying(0 * identity, manual_axes.axes_of(x))
+    values, axes = jnp.linalg.eigh(lax.fori_loop(np.int32(0), count, add_row, none))
     kept = times(factor, jnp.where((values <= _ROUNDINGS * stack.eps * values[-1])[None], axes, 0))
     # A row may tie any variable to one that is undetermined.
     is_sound = is_free & (loose["_hessian_flaw"] == int(Flaw.NONE))

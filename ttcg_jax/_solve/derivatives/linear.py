@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.control import select
 from ttcg_jax._core.curvature.linear import Conjugate, LinearMap, System
 from ttcg_jax._core.vector import Vector
@@ -52,7 +53,7 @@ def solve_or_nan(
 
     zero = jnp.zeros_like(scale)
     start = _Search(begun, b.zeros(), first_norm, zero, zero != 0, jnp.int32(0))
-    end = lax.while_loop(goes_on, iterate, start)
+    end = lax.while_loop(goes_on, iterate, manual_axes.alike(start))
     # The recurrence's residual drifts from the true one, which rounding holds higher.
     true_residual = (abs(begun.r - multiply(end.best)) * system.weights.map(jnp.sqrt)).max()
     slack = jnp.where(end.is_broken, _INCONSISTENT, zero)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.control import first_of, select, where
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.linear import Conjugate
@@ -47,7 +48,8 @@ def errors_of(
         is_own = places == place
         _, pull_back = jax.vjp(lambda x: flattened(function(layout.unpack(x)), x.dtype), base.x)
         # The transpose of the pullback needs no forward mode.
-        (slope,), push = jax.vjp(pull_back, is_own.astype(layout.dtype))
+        seed = manual_axes.varying(is_own.astype(layout.dtype), manual_axes.axes_of(value))
+        (slope,), push = jax.vjp(pull_back, seed)
         u, bias, flaw = _solved(operator, nearby, is_near, found, base.face(slope))
         return push((u,))[0] + jnp.where(is_own, bias, 0), flaw
 
@@ -88,7 +90,10 @@ def measured(operator: Operator, options: Options, layout: Layout) -> tuple[Oper
         return select(is_again, found.cleared(), found), where(is_again, raised, shift), count + 1
 
     first = jnp.asarray(max(_ROUNDINGS * base.eps, _LEAST_SHIFT), base.x.dtype)
-    found, shift, _ = lax.while_loop(goes_on, step, (Krylov.new(base.x), first, jnp.int32(0)))
+    start = manual_axes.varying(
+        (Krylov.new(base.x), first, jnp.int32(0)), manual_axes.axes_of(base.x)
+    )
+    found, shift, _ = lax.while_loop(goes_on, step, start)
     base = base._replace(shift=shift, weights=found.weights, has_weights=True)
     return operator._replace(base=base), found
 
@@ -117,9 +122,8 @@ def _solved(
         now, count = carry
         return now.stepped(system, found.coupled(base, operator.multiply(now.d))), count + 1
 
-    end, _ = lax.while_loop(
-        goes_on, step, (Conjugate.begun(system, found.coupled(base, slope)), jnp.int32(0))
-    )
+    start = Conjugate.begun(system, found.coupled(base, slope)), jnp.int32(0)
+    end, _ = lax.while_loop(goes_on, step, manual_axes.alike(start))
     u, variance = end.solution, 2 * end.gain
     # Along a direction that is left open, the curvature is the shift's, or the solve's own error.
     bias = base.shift * (u / found.weights).dot(u)

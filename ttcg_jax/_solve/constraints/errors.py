@@ -61,6 +61,7 @@ def _from_the_hessian(objective: Objective, options: Options, result: Result) ->
 
     def add_row(place: Array, normals: Array) -> Array:
         mix = (lax.iota(np.int32, stack.size) == order[place]).astype(units.dtype)
+        mix = manual_axes.varying(mix, manual_axes.axes_of(x))
         gradient = flat(stack.term.given(Penalty.linear(mix)).evaluate(layout, x)[1])
         normal = times(jnp.where(is_free, gradient, 0), factor)
         normal = jnp.nan_to_num(normal / jnp.max(jnp.abs(normal)))

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.control import any_member, while_loop
 from ttcg_jax._core.curvature import BasePoint
 from ttcg_jax._core.curvature.krylov import Krylov
@@ -23,7 +24,7 @@ def base_point_at(layout: Layout, solution: Any, options: Any) -> BasePoint:
         x=x,
         value=value.astype(layout.dtype),
         gradient=layout.pack(solution.jac, conjugate=True),
-        unit=jnp.ones((), layout.dtype),
+        unit=manual_axes.varying(jnp.ones((), layout.dtype), manual_axes.axes_of(x)),
         geometry=as_geometry(options, layout),
         weights=x.zeros() + 1,
         has_weights=False,

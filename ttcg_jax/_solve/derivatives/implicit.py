@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ttcg_jax._core import manual_axes
 from ttcg_jax._core.curvature.linear import System
 from ttcg_jax._core.curvature.operator import Operator
 from ttcg_jax._core.geometry import Geometry, Product
@@ -120,6 +121,8 @@ def _implicit_jvp(
 
 def _change(solution: _Solution, causes: _Causes, failed: Array, changes: _Causes) -> _Solution:
     causes = with_precise_rules(_with_references(causes), causes.precision.value)
+    # In `shard_map`, all that a linear solve closes over must vary as its right side does.
+    causes = manual_axes.varying(causes, manual_axes.axes_of(solution))
     layout = Layout.of(solution.x)
     x = layout.pack(solution.x)
 

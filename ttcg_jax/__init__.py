@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ttcg_jax._compare.comparison import Comparison
     from ttcg_jax._optax import scale_by_ttcg, ttcg, upgrade_state
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _moved.keep_old_names()
 

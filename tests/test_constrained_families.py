@@ -2,12 +2,14 @@
 
 import collections
 
+import jax
 import numpy as np
 import pytest
 
 from benchmarks.problems.drawn import FAMILIES, quadratic
 from benchmarks.problems.drawn.parts import FAILED, FALSE, INFEASIBLE, RIGHT, SUCCESS
-from benchmarks.solvers import drawn
+from benchmarks.problems.trajectories import TRAJECTORIES
+from benchmarks.solvers import constrained, drawn
 
 DRAWS = 5
 # These share one compiled program.
@@ -38,6 +40,22 @@ def test_a_family_is_mostly_solved_in_float32(name):
     found = verdicts(name, "float32")
     assert found[FALSE] <= 1, found
     assert found[RIGHT] >= LEAST_RIGHT.get(name, DRAWS - 1) - 1, found
+
+
+@pytest.mark.thorough
+def test_a_long_trajectory_takes_few_gradients_on_its_grid():
+    path = TRAJECTORIES["pendulum"]
+    x, ending, gradients = constrained.ttcg(path.problem(5000), on_a_grid=True)()
+    assert path.verdict(5000, x, ending) == RIGHT and gradients < 3000
+
+
+@pytest.mark.thorough
+def test_in_float32_a_penalty_that_is_too_weak_does_not_lose_the_trajectory():
+    """Rounding decides between a success and `PRECISION_LIMIT`, so only the path is judged."""
+    path = TRAJECTORIES["cart-pole"]
+    with jax.enable_x64(False):
+        x, *_ = constrained.ttcg(path.problem(200), on_a_grid=True)()
+    assert path._replace(least={200: 58.9}).verdict(200, x.astype(float), SUCCESS) == RIGHT
 
 
 def test_the_judge_tells_a_false_answer_from_a_failure():

@@ -6,13 +6,14 @@ import pytest
 
 from ttcg_jax import Status
 from ttcg_jax._core.status import RUNNING
-from ttcg_jax._solve.constraints.outer import FIRST_STRENGTH, Findings, Plan, decide, strongest
+from ttcg_jax._solve.constraints.outer import FIRST_STRENGTH, Findings, Plan, decide
 
 EPS = float(np.finfo(float).eps)
-decided = jax.jit(lambda plan, found: decide(plan, found, EPS))
+decided = jax.jit(decide)
 
 MET = {"is_feasible": True, "is_close": True, "is_met": True, "is_near": True}
 MINIMUM = MET | {"is_stationary": True, "status": Status.CONVERGED}
+NOISY = MINIMUM | {"is_stationary": False, "is_nearly_stationary": True}
 SADDLE = MINIMUM | {"status": Status.PLATEAU, "may_be_a_saddle": True}
 LEAST_VIOLATION = {"status": Status.CONVERGED, "is_stationary": True, "share_left": 1.0}
 RESTORING, SEEN = {"is_restoring": True}, {"has_been_feasible": True}
@@ -24,7 +25,7 @@ def after(plan, found):
         fields |= {name: np.asarray(new, fields[name].dtype) for name, new in changes.items()}
         return type(record)(**fields)
 
-    first = Plan.first(float, 1e3)._replace(has_begun=True)
+    first = Plan.first(float, EPS, 1e3)._replace(has_begun=True)
     usual = Findings(status=np.int32(RUNNING))
     return jax.device_get(decided(filled(first, plan), filled(usual, found)))
 
@@ -38,6 +39,8 @@ def after(plan, found):
         ({}, MINIMUM | {"is_met": False, "share_left": 1.0}, Status.CONVERGED),
         ({}, MINIMUM | {"is_stationary": False}, RUNNING),
         ({"setbacks": 99}, MINIMUM | {"is_stationary": False}, Status.PRECISION_LIMIT),
+        ({}, NOISY, RUNNING),
+        ({"is_weakest": True}, NOISY, Status.CONVERGED),
         ({}, MINIMUM | {"has_moved": True}, RUNNING),
         (RESTORING, MINIMUM, RUNNING),
         ({}, SADDLE, RUNNING),
@@ -78,7 +81,9 @@ def test_the_status(plan, found, status):
         ({}, {"has_faltered": True, "is_near": True}, 1e2, False),
         (SEEN, MET | {"status": Status.PRECISION_LIMIT}, 1e2, True),
         ({"strength": FIRST_STRENGTH}, MET | {"status": Status.PLATEAU}, FIRST_STRENGTH, True),
-        ({"strength": strongest(EPS)}, {"share_left": 0.8}, strongest(EPS), True),
+        ({"strongest": 1e3}, {"share_left": 0.8}, 1e3, True),
+        ({"is_weakened": True}, {"share_left": 1e5}, 1e4, False),
+        ({"is_weakest": True}, MINIMUM | {"is_stationary": False}, 1e3, True),
     ],
 )
 def test_the_penalty_and_the_multipliers(plan, found, strength, steps_multipliers):

@@ -16,6 +16,7 @@ class Constrained(NamedTuple):
     bounds: tuple[Any, Any]
     constraints: list[tuple[Callable[[jax.Array], jax.Array], Any, Any]]  # (c, lower, upper)
     published: float | None = None
+    points: int | None = None  # of a trajectory, whose x0 is a flattened table with a row for each
 
 
 def portfolio(size: int) -> Constrained:

@@ -48,11 +48,12 @@ class Trajectory(NamedTuple):
         line = np.linspace(self.first, self.last, points)
         x0 = np.hstack([line, np.zeros((points, len(self.weights)))]).ravel()
         limit = np.tile([np.inf] * states + list(self.strongest), points)
-        return Constrained(cost, x0, (-limit, limit), [(defects, 0.0, 0.0), (at_ends, ends, ends)])
+        rows = [(defects, 0.0, 0.0), (at_ends, ends, ends)]
+        return Constrained(cost, x0, (-limit, limit), rows, points=points)
 
     def verdict(self, points: int, z: np.ndarray, ending: str) -> str:
         """A success at a costlier local minimum is not right, but it is not false either."""
-        cost, start, _, ((defects, *_), (at_ends, ends, _)), _ = self.problem(points)
+        cost, start, _, ((defects, *_), (at_ends, ends, _)), *_ = self.problem(points)
         errors, missed = np.abs(defects(z)).reshape(points - 1, -1), np.abs(at_ends(z) - ends).max()
         is_feasible = np.maximum(errors.sum(0).max(), missed) <= SLACK * np.abs(ends).max()
         has_run_away = np.maximum(errors.max(), missed) > RUNAWAY * np.abs(defects(start)).max()
@@ -95,7 +96,7 @@ TRAJECTORIES = {
         first=(0, 0, 0, 0),
         last=(1, np.pi, 0, 0),
         seconds=2.0,
-        least={50: 59.16106, 100: 58.89848, 500: 58.81136},
+        least={50: 59.16106, 100: 58.89848, 500: 58.81136, 5000: 58.80770},
     ),
     "pendulum": Trajectory(
         _pendulum,
@@ -104,7 +105,7 @@ TRAJECTORIES = {
         first=(0, 0),
         last=(np.pi, 0),
         seconds=5.0,
-        least={50: 11.29548, 100: 11.24721, 500: 11.23131},
+        least={50: 11.29548, 100: 11.24721, 500: 11.23131, 5000: 11.23064},
     ),
     "lander": Trajectory(
         _lander,
@@ -113,6 +114,7 @@ TRAJECTORIES = {
         first=(200, 500, 0, 0, -30, 0),
         last=(0, 0, 0, 0, 0, 0),
         seconds=20.0,
-        least={50: 131.2900, 100: 130.9006, 500: 130.7716},
+        # The last is extrapolated, since IPOPT does not finish.
+        least={50: 131.2900, 100: 130.9006, 500: 130.7716, 5000: 130.7663},
     ),
 }

@@ -35,6 +35,7 @@ from benchmarks.solvers import constrained, drawn
 
 SOLVERS = {
     "ttcg": constrained.ttcg,
+    "ttcg, grid": partial(constrained.ttcg, on_a_grid=True),
     "SLSQP": constrained.slsqp,
     "IPOPT": constrained.ipopt,
     "IPOPT, L-BFGS": partial(constrained.ipopt, is_exact=False),
@@ -46,15 +47,18 @@ FOR_DRAWS = {
     "SLSQP": drawn.slsqp,
     "IPOPT": drawn.ipopt,
 }
-DRAWS, POINTS = 20, (50, 100, 500)
+DRAWS, POINTS = 20, (100, 500, 5000)
 SIZES, QUICK_SIZE, QUICK_PROBLEMS = (300, 3000), 60, 2
 # SLSQP's work grows with the cube of the size.
 MOST_FOR_SLSQP = 1000
+# Without its preconditioner, ours spends its cap on a trajectory of this many points already.
+MOST_POINTS_UNAIDED = 500
 MOST_VIOLATION, MOST_EXCESS = 1e-6, 1e-5
 SMALL = "Hock-Schittkowski"
 
 METHOD = (
-    "Ours runs with no options. The peers get compiled derivatives, which for IPOPT are sparse. A "
+    "Ours runs with no options, and on a trajectory also with `grid(axes=0)`. "
+    "The peers get compiled derivatives, which for IPOPT are sparse. A "
     f"problem is right with a success that violates no constraint by over {MOST_VIOLATION:g}, and "
     f"is at most {MOST_EXCESS:g}·max(1, |f|) above the published value. "
     "A success at an infeasible point is false, as is a claim that there is no solution. "
@@ -120,6 +124,8 @@ def _measure_problems(records: Records, settings: Settings) -> None:
             key = {"group": group, "problem": name, "n": problem.x0.size, "solver": solver}
             skips = solver == "SLSQP" and problem.x0.size > MOST_FOR_SLSQP
             skips |= solver == "IPOPT, L-BFGS" and (group == SMALL or judge is not None)
+            skips |= solver == "ttcg, grid" and problem.points is None
+            skips |= solver == "ttcg" and (problem.points or 0) > MOST_POINTS_UNAIDED
             if not (skips or records.select(**key)):
                 records.add(key | measure(problem, solver, judge))
 

@@ -17,7 +17,10 @@ from benchmarks.timing import compile_program
 # Ours has no tolerance to set. These make the peers about as accurate. SLSQP's is absolute: its
 # default solves the most published problems, and the jobs' small values need the second.
 SLSQP_FTOL, SLSQP_FTOL_IN_JOBS = 1e-6, 1e-10
-IPOPT_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-7, "bound_relax_factor": 0.0, "max_iter": 3000}
+IPOPT_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-7, "bound_relax_factor": 0.0}
+# IPOPT takes at most this many iterations, and this many times the number of unknowns.
+MOST_ITERATIONS, MOST_WORK = 3000, 12_000_000
+COLUMNS_AT_ONCE = 200
 
 
 class Answer(NamedTuple):
@@ -26,13 +29,22 @@ class Answer(NamedTuple):
     gradients: Any  # of f. Ours include products; a peer's whole Jacobians and Hessians are free.
 
 
-def ttcg(problem: Constrained) -> Callable[[], Answer]:
-    constraints = [ttcg_jax.Constraint(*constraint) for constraint in problem.constraints]
-    bounds = problem.bounds if np.isfinite(np.hstack(problem.bounds)).any() else None
+def ttcg(problem: Constrained, *, on_a_grid: bool = False) -> Callable[[], Answer]:
+    shape = (problem.points, -1) if on_a_grid else problem.x0.shape
+
+    def of_a_table(function: Callable[[jax.Array], jax.Array]) -> Callable[..., jax.Array]:
+        return lambda x: function(x.ravel())
+
+    rows = [ttcg_jax.Constraint(of_a_table(c), *limits) for c, *limits in problem.constraints]
+    options: dict[str, Any] = {"constraints": rows}
+    if np.isfinite(np.hstack(problem.bounds)).any():
+        options["bounds"] = tuple(np.reshape(b, shape) if np.ndim(b) else b for b in problem.bounds)
+    if on_a_grid:
+        options["preconditioner"] = ttcg_jax.preconditioners.grid(axes=0)
 
     def minimize(x0: jax.Array) -> tuple[jax.Array, ...]:
-        result = ttcg_jax.minimize(problem.fun, x0, bounds=bounds, constraints=constraints)
-        return result.x, result.success, result.status, result.nfev + result.nhev
+        result = ttcg_jax.minimize(of_a_table(problem.fun), x0.reshape(shape), **options)
+        return result.x.ravel(), result.success, result.status, result.nfev + result.nhev
 
     program = compile_program(minimize, problem.x0)
 
@@ -77,16 +89,28 @@ def slsqp(problem: Constrained) -> Callable[[], Answer]:
     return solve
 
 
+def _pattern(function: Callable[[jax.Array], jax.Array], x: np.ndarray) -> Any:
+    """Where the Jacobian is not zero. A long trajectory's would not fit in memory at once."""
+
+    @jax.jit
+    @jax.vmap
+    def column(place: jax.Array) -> jax.Array:
+        return jax.jvp(function, (x,), (jax.nn.one_hot(place, x.size, dtype=x.dtype),))[1] != 0
+
+    blocks = np.split(np.arange(x.size), range(COLUMNS_AT_ONCE, x.size, COLUMNS_AT_ONCE))
+    return scipy.sparse.vstack([scipy.sparse.csr_array(np.asarray(column(b))) for b in blocks]).T
+
+
 def _sparse_jacobian(
     function: Callable[..., jax.Array], x: np.ndarray, *more: Any, is_symmetric: bool = False
 ) -> tuple[Callable[[], Any], Callable[..., np.ndarray]]:
     """Its places and its entries, from a product for each group of columns that share no row."""
-    pattern = scipy.sparse.csc_array(np.asarray(jax.jit(jax.jacfwd(function))(x, *more)) != 0)
+    pattern = _pattern(lambda x: function(x, *more), x)
     rows, columns = (scipy.sparse.tril(pattern) if is_symmetric else pattern).nonzero()
     groups, taken = np.zeros(x.size, int), np.zeros((x.size, pattern.shape[0]), bool)
     for column in range(x.size):
         own = pattern.indices[pattern.indptr[column] : pattern.indptr[column + 1]]
-        groups[column] = np.argmin(taken[:, own].any(1))
+        groups[column] = np.argmin(taken[: groups.max() + 2, own].any(1))
         taken[groups[column], own] = True
     seeds = np.equal.outer(np.arange(groups.max() + 1), groups).astype(float)
 
@@ -125,10 +149,14 @@ def ipopt(problem: Constrained, *, is_exact: bool = True) -> Callable[[], Answer
             slopes, somewhere, rng.random(lower.size), 1.0, is_symmetric=True
         )
 
+    most = min(MOST_ITERATIONS, MOST_WORK // x0.size)
+
     def solve() -> Answer:
         calls.clear()
         solver = cyipopt.Problem(x0.size, lower.size, callbacks, *box, lower, upper)
-        for name, value in (IPOPT_OPTIONS | {"print_level": 0, "sb": "yes"}).items():
+        for name, value in (
+            IPOPT_OPTIONS | {"max_iter": most, "print_level": 0, "sb": "yes"}
+        ).items():
             solver.add_option(name, value)
         x, info = solver.solve(x0)
         return Answer(x, ending_of_ipopt(info["status"]), len(calls))

@@ -77,7 +77,7 @@ class Course(NamedTuple):
         self, stack: Stack, scales: Scales, values: Array, is_near: Array, decided: Decision
     ) -> "Course":
         """The rows' part of a decision, at a point with these values and scales."""
-        penalty, most = self.merit(stack).penalty, outer.strongest(stack.eps)
+        penalty, most = self.merit(stack).penalty, self.plan.strongest
         multipliers = where(decided.steps_multipliers, penalty.estimates(values), self.multipliers)
         # Bounded multipliers are the safeguard, on which the proof of convergence rests.
         largest = most * scales.energy / scales.sizes

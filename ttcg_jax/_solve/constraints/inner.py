@@ -127,6 +127,7 @@ def findings(
         is_met=jnp.all(errors <= strict),
         is_near=jnp.all(violations <= _NEAR * (scales.terms + scales.norms)),
         is_stationary=is_stationary,
+        is_nearly_stationary=slope <= eps ** (1 / 6) * jnp.sqrt(own.dot(own)),
         has_faltered=steering.has_stalled(state)
         & (slope > _RELATIVE_ERROR * course.first_slope)
         & (slope > 1),

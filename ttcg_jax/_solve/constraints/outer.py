@@ -22,6 +22,9 @@ GROWTH = 10.0
 _SLOW = 0.25
 # One that leaves more than this share is stuck.
 _STUCK = 0.9
+# If lowering ρ at a solution makes the errors so many times larger, the penalty is too weak to hold
+# x there. Otherwise they grow about as ρ falls.
+_LOST = 1e3
 # Restoration begins after so many stuck iterations in a row, or after two at the largest ρ.
 _MOST_STUCK = 6
 # The solve gives up after so many setbacks: restorations, and inner problems that failed.
@@ -39,28 +42,29 @@ def is_final(status: Any) -> Array:
     return jnp.any(status == np.array(_FINAL, np.int32))
 
 
-def strongest(eps: float) -> float:
-    """The largest ρ. Beyond it, the rounding of the penalty's gradient would swamp that of f."""
-    return eps**-0.75
-
-
 class Plan(NamedTuple):
     """The scalars that one outer iteration hands to the next."""
 
     strength: Array  # ρ
+    strongest: Array  # beyond this ρ, the rounding of the penalty's gradient would swamp that of f
     has_begun: Array  # the start has been evaluated, and the rows have weights
     is_restoring: Array  # the violation alone is being minimized
     is_lenient: Array  # the rows are as close to their limits as their noise allows
     has_been_feasible: Array
     has_diverged: Array  # so that it is unbounded, if it is feasible at all
+    is_weakened: Array  # ρ was just lowered at a feasible point, to reduce its rounding
+    is_weakest: Array  # that lost the point, so ρ stays up
     stuck: Array  # outer iterations in a row
     setbacks: Array
     nudges: Array  # since f last fell
 
     @classmethod
-    def first(cls, dtype: Any, strength: float = FIRST_STRENGTH) -> "Plan":
+    def first(cls, dtype: Any, eps: float, wanted: Any = FIRST_STRENGTH) -> "Plan":
+        """Rows that want a larger ρ from the start may also go further."""
         no, none = jnp.asarray(False), jnp.int32(0)
-        return cls(jnp.asarray(strength, dtype), no, no, no, no, no, none, none, none)
+        strength = jnp.clip(jnp.asarray(wanted, dtype), FIRST_STRENGTH, eps**-0.75)
+        strongest = jnp.minimum(strength / FIRST_STRENGTH * eps**-0.75, 1 / eps)
+        return cls(strength, strongest, no, no, no, no, no, no, no, none, none, none)
 
 
 class Findings(NamedTuple):
@@ -73,6 +77,7 @@ class Findings(NamedTuple):
     is_met: Any = np.False_  # likewise, within the strict tolerance
     is_near: Any = np.False_  # to being feasible, so that the scales here are those that matter
     is_stationary: Any = np.False_  # the merit's slope is small beside the terms that make it up
+    is_nearly_stationary: Any = np.False_  # as much so as the rounding of a strong penalty allows
     has_faltered: Any = np.False_  # its line search failed while the slope was still steep
     has_no_slope: Any = np.False_
     has_strayed: Any = np.False_  # more than half way to the bound on the violation
@@ -94,10 +99,11 @@ class Decision(NamedTuple):
     resets_weights: Array  # to those of the scales here, even if they fall
     moves_anchor: Array  # to this point
     goes_back: Array  # to the anchor
+    is_undone: Array  # the inner problem is, so the scales from before it hold again
     nudges: Array
 
 
-def decide(now: Plan, found: Findings, eps: float) -> Decision:
+def decide(now: Plan, found: Findings) -> Decision:
     def ended(*codes: int) -> Array:
         return jnp.any(found.status == np.array(codes, np.int32))
 
@@ -105,6 +111,9 @@ def decide(now: Plan, found: Findings, eps: float) -> Decision:
     is_cut_short = found.has_moved | found.has_strayed | is_not_finite | ended(Status.UNBOUNDED)
     is_cut_short |= ended(RUNNING) & found.is_feasible & ~now.has_been_feasible
     optimizes = now.has_begun & ~now.is_restoring
+    # A nonconvex problem needs some penalty to have a minimum at all.
+    is_lost = now.is_weakened & ~found.is_feasible & (found.share_left > _LOST)
+    optimizes &= ~is_lost
     # Near the feasible set, a failed search is blamed on too strong a penalty.
     falters = (
         optimizes
@@ -126,7 +135,8 @@ def decide(now: Plan, found: Findings, eps: float) -> Decision:
 
     # The rows are met, and the solver has judged the merit.
     is_judged = is_met & (found.status != RUNNING)
-    is_a_candidate = is_judged & found.is_stationary & ended(*_SUCCESSES, Status.PLATEAU)
+    is_stationary = found.is_stationary | (now.is_weakest & found.is_nearly_stationary)
+    is_a_candidate = is_judged & is_stationary & ended(*_SUCCESSES, Status.PLATEAU)
     nudges_so_far = where(found.has_fallen, 0, now.nudges)
     leaves_saddle = is_a_candidate & found.may_be_a_saddle & (nudges_so_far < _MOST_NUDGES)
     is_a_minimum = is_a_candidate & ~leaves_saddle & (ended(*_SUCCESSES) | found.may_be_a_saddle)
@@ -136,7 +146,7 @@ def decide(now: Plan, found: Findings, eps: float) -> Decision:
     # Beside a huge x any violation is rounding, so a moderate feasible point must be known too.
     has_diverged = found.is_huge & found.is_feasible & now.has_begun
     runs_off = optimizes & found.is_huge & ~found.is_feasible
-    is_hopeless = stuck >= where(now.strength >= strongest(eps), jnp.int32(2), _MOST_STUCK)
+    is_hopeless = stuck >= where(now.strength >= now.strongest, jnp.int32(2), _MOST_STUCK)
     restores = is_hopeless | runs_off | (has_diverged & ~now.has_been_feasible)
     is_restored = now.is_restoring & found.is_feasible & ~has_diverged
     is_trapped = now.is_restoring & ~found.is_feasible & ~is_cut_short & (found.status != RUNNING)
@@ -159,22 +169,25 @@ def decide(now: Plan, found: Findings, eps: float) -> Decision:
         (ended(Status.UNVERIFIED) & now.is_restoring, Status.MAX_EVALS),
         (is_least & ~now.has_been_feasible, Status.INFEASIBLE),
         # A restoration that has just begun or failed first leads to a better point to return.
-        (~gives_up | restores | retreats, RUNNING),
+        (~gives_up | restores | retreats | is_lost, RUNNING),
         (ended(Status.LINE_SEARCH_FAILED, Status.PLATEAU), found.status),
         otherwise=int(Status.PRECISION_LIMIT),
     )
-    strength = where(rises | runs_off, GROWTH * now.strength, now.strength)
-    strength = where(has_failed, now.strength / GROWTH, strength)
+    strength = where(rises | runs_off | is_lost, GROWTH * now.strength, now.strength)
+    strength = where(has_failed & (falters | ~now.is_weakest), now.strength / GROWTH, strength)
     # A row may have no slope where x stands, as a norm has none at zero.
     is_stranded = (is_solved & found.has_no_slope & ~found.is_feasible) | restores | is_trapped
     is_anchored = found.is_feasible & ~found.has_moved & ~found.is_huge
     following = Plan(
-        strength=jnp.clip(strength, FIRST_STRENGTH, strongest(eps)),
+        strength=jnp.clip(strength, FIRST_STRENGTH, now.strongest),
+        strongest=now.strongest,
         has_begun=now.has_begun | ~is_not_finite,
         is_restoring=restores | (now.is_restoring & ~resumes),
         is_lenient=is_lenient,
         has_been_feasible=now.has_been_feasible | is_anchored,
         has_diverged=now.has_diverged | has_diverged,
+        is_weakened=has_failed & ~falters & ~now.is_weakest,
+        is_weakest=now.is_weakest | is_lost,
         stuck=where(restores, 0, stuck),
         setbacks=setbacks,
         nudges=nudges_so_far + leaves_saddle.astype(jnp.int32),
@@ -187,8 +200,9 @@ def decide(now: Plan, found: Findings, eps: float) -> Decision:
         refits_multipliers=has_failed & ~falters,
         drops_multipliers=restores,
         raises_weights=rises,
-        resets_weights=(is_solved & found.is_near) | falters | resumes | ~now.has_begun,
+        resets_weights=(is_solved & found.is_near) | falters | resumes | is_lost | ~now.has_begun,
         moves_anchor=is_anchored | ~now.has_begun,
-        goes_back=retreats | has_diverged | (is_not_finite & now.has_begun),
+        goes_back=retreats | has_diverged | is_lost | (is_not_finite & now.has_begun),
+        is_undone=is_lost,
         nudges=leaves_saddle | (is_stranded & ~retreats) | (is_not_finite & ~now.has_begun),
     )

@@ -51,7 +51,8 @@ def solve_of(task: Task) -> "Constrained":
     objective, x0, options, watching, earlier, _ = task
     stack, layout = options.constraints, Layout.of(x0)
     x, zeros = layout.pack(x0), jnp.zeros(stack.size, layout.dtype)
-    fresh = course = Course.first(x, stack.first_multipliers(x.dtype), Plan.first(x.dtype))
+    plan = Plan.first(x.dtype, stack.eps)
+    fresh = course = Course.first(x, stack.first_multipliers(x.dtype), plan)
     if earlier is not None:
         course, values = checkpoint.load_constraints(earlier, Kept(fresh, zeros + np.nan))
         course = select(resume.has_failed(earlier.status), fresh, course)
@@ -63,8 +64,7 @@ def solve_of(task: Task) -> "Constrained":
     if isinstance(options.setup, Grid) and problem.oracle.parts is not None:
         # The rows are scaled by random moves, but f can only be traded against smooth ones.
         wanted = roughness(options.setup, layout, x, parts(x)[1])
-        strength = jnp.clip(wanted, outer.FIRST_STRENGTH, outer.strongest(stack.eps))
-        fresh = fresh._replace(plan=fresh.plan._replace(strength=strength))
+        fresh = fresh._replace(plan=Plan.first(x.dtype, stack.eps, wanted))
         course = select(course.plan.has_begun, course, course._replace(plan=fresh.plan))
 
     if earlier is not None:
@@ -171,7 +171,8 @@ class Constrained(Runner):
         gradient = solver.layout.pack(parts.jac, conjugate=True)
         state, here, are_known = self._with_scales(state, course, gradient)
         found = inner.findings(solver, stack, course, state, here)
-        decided = outer.decide(course.plan, found, stack.eps)
+        decided = outer.decide(course.plan, found)
+        here = select(decided.is_undone, course.scales, here)
 
         def set_out(state: State, old: Course) -> tuple[State, Course]:
             new = old.following(stack, here, parts.values, found.is_near, decided)._replace(

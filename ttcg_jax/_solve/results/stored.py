@@ -61,8 +61,8 @@ _TABLE: dict[type, str] = {
     Kept: "course= values",
     Course: "plan= scales multipliers weights farthest last_steps anchor first_nit nudged_value "
     "first_slope start_norm",
-    Plan: "strength has_begun is_restoring is_lenient has_been_feasible has_diverged stuck "
-    "setbacks nudges",
+    Plan: "strength strongest has_begun is_restoring is_lenient has_been_feasible has_diverged "
+    "is_weakened is_weakest stuck setbacks nudges",
     Scales: "x units energy norms sizes terms first_length",
 }
 _WORDS = {

@@ -10,6 +10,7 @@ from ttcg_jax._core.control import select
 from ttcg_jax._core.curvature.linear import Conjugate, LinearMap, System
 from ttcg_jax._core.vector import Vector
 
+# However large the system, the solve gives up after this many iterations, so that it cannot hang.
 _MOST_ITERATIONS = 50_000
 # Residuals and curvatures below this many roundings of their scale are taken for zero.
 _ROUNDINGS = 8

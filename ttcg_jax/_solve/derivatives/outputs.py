@@ -22,14 +22,20 @@ from ttcg_jax._solve.arguments.options import Options
 from ttcg_jax._solve.derivatives.base_point import held, holding, preconditioner_at, weights_at
 from ttcg_jax._solve.results.uncertainty import OPEN_SHARE, Errors, Flaw, masked
 
+# A measurement or a linear solve gives up after this many products, so that it cannot hang.
 _MOST_PRODUCTS = 50_000
-# Of a variance, what may still be missing: so many roundings, and no less than the second. Its root
-# bounds the error of a correlation.
-_ROUNDINGS_MISSING, _LEAST_MISSING = 1000, 1e-7
-# The shift, in the variables' own units: at first so many roundings, and no less than the second.
-_ROUNDINGS, _LEAST_SHIFT = 8, 1e-13
-# It is raised past a way down as shallow as a curved valley's, but no further.
-_SHIFT_GROWTH, _MOST_SHIFT = 8, 1e-3
+# A variance may lack this many roundings of itself, which is about what a long solve can reach.
+_ROUNDINGS_MISSING = 1000
+# It may always lack this share, whose square root bounds the error of a correlation.
+_LEAST_MISSING = 1e-7
+# The scaled Hessian is first shifted by this many roundings, so that a symmetry is not negative.
+_ROUNDINGS = 8
+# The shift is at least this, or a proof in float64 would have to resolve mere rounding.
+_LEAST_SHIFT = 1e-13
+# It is raised to this many times a negative curvature, since the first that is met is seldom worst.
+_SHIFT_GROWTH = 8
+# Negative curvature beyond this is more than a curved valley explains, so there are no errors.
+_MOST_SHIFT = 1e-3
 
 
 def errors_of(

@@ -15,15 +15,26 @@ from ttcg_jax._solve.running.cost import Cost
 
 # Up to here a matrix costs no more than pairs do, whatever the objective.
 ALWAYS_FULL = 24
+# Beyond this many unknowns a matrix is never chosen, since it takes more than a few vectors' room.
 _MOST_FULL = 1000
-# Any objective is granted pairs, fewer as n nears the second.
-_MOST_GRANTED, _MOST_WITH_PAIRS = 20, 1000
-# A costly one earns more, up to so many in all, so many entries, and so many unknowns.
-_MOST_PAIRS, _MOST_ENTRIES, _MOST_EARNING = 40, 50_000, 10_000
-# Operations of the objective that pay for a matrix at all, and for each of its entries.
-_COST_OF_A_MATRIX, _COST_IN_A_MATRIX = 4000.0, 2.25
-# Likewise for pairs, by the unknown.
-_COST_OF_PAIRS, _COST_IN_A_PAIR = 300, 20
+# However cheap the objective, a small problem gets this many pairs.
+_MOST_GRANTED = 20
+# That number falls to zero at this many unknowns, where pairs cost more than a cheap gradient.
+_MOST_WITH_PAIRS = 1000
+# A costly objective earns more pairs, up to this many in all. Further ones save few gradients.
+_MOST_PAIRS = 40
+# The number of pairs times that of the unknowns is at most this, so that they stay in a cache.
+_MOST_ENTRIES = 50_000
+# No pairs are earned beyond this many unknowns, where too few would fit to be of use.
+_MOST_EARNING = 10_000
+# The fixed work of a trip with a matrix, counted in operations of the objective.
+_COST_OF_A_MATRIX = 4000.0
+# Its further work for each entry of the matrix.
+_COST_IN_A_MATRIX = 2.25
+# The fixed work of a trip with pairs, for each unknown.
+_COST_OF_PAIRS = 300
+# Its further work for each unknown and pair.
+_COST_IN_A_PAIR = 20
 # The whole Hessian is measured up to this many unknowns, where it costs no more than a proof.
 _MOST_WITH_A_HESSIAN = 64
 # It is measured up to this many if its products are exact, and it also serves as the next metric.

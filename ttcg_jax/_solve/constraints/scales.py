@@ -1,7 +1,7 @@
 """The sizes of things near x, so that no weight or tolerance depends on the user's units.
 
 The rows and columns of the Jacobian are equilibrated, as Ruiz does, from random differences. The
-slope and curvature of f count as a further row. Each pass calls f once, and the rows 17 times.
+slope and curvature of f count as a further row. Each pass calls f once, and the rows 24 times.
 """
 
 import math
@@ -18,8 +18,12 @@ from ttcg_jax._core.vector import Vector, at_random, flat
 from ttcg_jax._solve.constraints.penalty import Penalty
 from ttcg_jax._solve.constraints.stack import Stack
 
-# The random moves whose mean square gives a norm, to about 25%.
-_PROBES = 8
+# The random moves whose mean square gives a norm, to about 30%.
+_FOR_NORMS = 6
+# Further moves, in proportion to x, give the rows' terms and each variable's influence.
+_FOR_TERMS = 4
+# The last ones give the rows' curvature, which matters only where their slopes vanish.
+_FOR_BENDS = 2
 # Each pass at least halves the logarithm of a variable's error of scale.
 _MOST_PASSES = 6
 # Noise in the units slows conjugate gradients. So they stay unless one is off by this factor.
@@ -71,7 +75,7 @@ class _Probed(NamedTuple):
     """In the units of a pass."""
 
     number: Array
-    values: Array  # at the centre
+    values: Array  # at the last point
     squares: Array  # of the rows' changes
     terms: Array
     pull: Vector  # the last gradient of a random mix of the rows, each over its norm
@@ -88,7 +92,7 @@ def measured(
     most_calls: Array,
 ) -> tuple[Scales, Array]:
     """The scales `at` x, f's gradient and the rows' values there; and the calls of `gradient`."""
-    (x, g, values), hair = at, stack.eps ** (1 / 3)
+    x, g, values = at
     gaps, is_first = (
         _finite(stack.penalty(values * 0, values * 0).gaps(values)),
         old.first_length == 0,
@@ -96,10 +100,10 @@ def measured(
 
     def one_pass(now: Scales, passes: Array, _: Array) -> Any:
         units = now.units
-        probed = _probed(solver, stack, x, units, hair)
+        probed = _probed(solver, stack, x, units, gaps)
         slopes, bends = _secant(solver, gradient, x, g, at_random(x, passes) * units * _SECANT)
         slopes, bends = slopes * units, bends * units
-        norms, slope, bend = jnp.sqrt(probed.squares / _PROBES), _rms(slopes), _rms(bends)
+        norms, slope, bend = jnp.sqrt(probed.squares / _FOR_NORMS), _rms(slopes), _rms(bends)
         energy = jnp.maximum(slope, bend)
         columns = probed.columns.map(jnp.sqrt)
         linear = _shares(columns, _rms(columns)) + _shares(slopes, energy)
@@ -158,36 +162,45 @@ def _secant(
     return abs(g).map(_finite), (abs(after - g) / _SECANT).map(_finite)
 
 
-def _probed(solver: Solver, stack: Stack, x: Vector, units: Vector, hair: float) -> _Probed:
-    centre = x
+def _probed(solver: Solver, stack: Stack, x: Vector, units: Vector, gaps: Array) -> _Probed:
+    """By central differences. One-sided ones would take a row's curvature for its slope.
+
+    A random move is rough, so in a sum over a grid that error would be many times the slope.
+    """
+    centre, hair = x, stack.eps ** (1 / 3)
     if solver.box is not None:  # so that no bound bends a move
         lower, upper = solver.box
         room = (abs(x).map(jnp.maximum, units) * (2 * hair)).map(jnp.minimum, (upper - lower) / 2)
         centre = x.map(jnp.clip, room + lower, -room + upper)
 
     def probe(now: _Probed) -> tuple[_Probed]:
-        """The centre; then moves by the units, for the norms; then pairs, by x and by the units."""
-        number = now.number
-        is_for_norms, is_by_x = number < _PROBES, (number >= _PROBES) & (number & 1 == 0)
+        number, is_second = now.number >> 1, now.number & 1 == 1
+        is_for_norms, is_for_bends = number < _FOR_NORMS, number >= _FOR_NORMS + _FOR_TERMS
         # The terms of a sum add up along x itself.
-        direction = select(number == _PROBES, x.zeros() + 1, at_random(x, number))
-        move = direction * select(is_by_x, x, units) * where(number < 0, solver.scalar(0), hair)
-        per_norm = jnp.where(now.squares > 0, lax.rsqrt(now.squares / _PROBES), 0)
-        mix = flat(at_random(Vector((per_norm,)), number >> 1)) * per_norm
+        direction = select(number == _FOR_NORMS, x.zeros() + 1, at_random(x, number))
+        move = direction * select(is_for_norms | is_for_bends, units, x)
+        point = nearby(solver, centre, move * where(is_second, solver.scalar(-hair), hair))
+        per_norm = _finite(
+            jnp.where(now.squares > 0, lax.rsqrt(now.squares / _FOR_NORMS), 1 / gaps)
+        )
+        mix = flat(at_random(Vector((per_norm,)), number)) * per_norm
         term = stack.term.given(Penalty.linear(mix))
-        point = nearby(solver, centre, move)
         _, pull, (_, values) = term.evaluate(solver.layout, point, solver.geometry.manifold)
-        change, pull = _finite(jnp.abs(values - now.values) / hair), (pull * units).map(_finite)
-        by_x = now._replace(terms=jnp.maximum(now.terms, change), columns=now.columns + pull * pull)
-        by_units = now._replace(bends=now.bends.map(jnp.maximum, abs(pull - now.pull) / hair))
+        change = _finite(jnp.abs(values - now.values) / (2 * hair))
+        pull = (pull * units).map(_finite)
         for_norms = now._replace(squares=now.squares + change * change)
-        now = select(is_for_norms, for_norms, select(is_by_x, by_x, by_units))
-        squares, values = select(number < 0, (zeros, values), (now.squares, now.values))
-        return (now._replace(number=number + 1, values=values, squares=squares, pull=pull),)
+        for_terms = now._replace(
+            terms=jnp.maximum(now.terms, change), columns=now.columns + pull * pull
+        )
+        bends = now.bends.map(jnp.maximum, abs(pull - now.pull) / (2 * hair))
+        later = select(is_for_bends, now._replace(bends=bends), for_terms)
+        now = select(is_second, select(is_for_norms, for_norms, later), now)
+        return (now._replace(number=now.number + 1, values=values, pull=pull),)
 
     zeros, none = jnp.zeros(stack.size, x.dtype), x.zeros()
-    start = _Probed(jnp.int32(-1), zeros, zeros, zeros, none, none, none)
-    return while_loop(lambda now: now.number < 2 * _PROBES, probe, start)[0]
+    start = _Probed(jnp.int32(0), zeros, zeros, zeros, none, none, none)
+    points = 2 * (_FOR_NORMS + _FOR_TERMS + _FOR_BENDS)
+    return while_loop(lambda now: now.number < points, probe, start)[0]
 
 
 def nearby(solver: Solver, x: Vector, move: Vector) -> Vector:

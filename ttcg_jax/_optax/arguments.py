@@ -69,7 +69,7 @@ def allowing_no_params(
     transformation: optax.GradientTransformationExtraArgs,
 ) -> optax.GradientTransformationExtraArgs:
     """A group of `optax.partition` may be empty, and `tree_map_params` passes a placeholder."""
-    sizes: set[int] = set()
+    sizes = placeholder.SizesSeen()
 
     def state_for(params: Any) -> Any:
         is_empty = all(getattr(leaf, "size", 1) == 0 for leaf in jax.tree.leaves(params))

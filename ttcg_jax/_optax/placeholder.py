@@ -20,6 +20,16 @@ class StandIn(NamedTuple):
     entries: Any
 
 
+class SizesSeen(set[int]):
+    """The note. optimistix hashes a transformation's closure, and a note changes no program."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SizesSeen)
+
+
 def is_placeholder(params: Any) -> bool:
     """Optax does not export its class."""
     return type(params).__name__ == "_ParamsPlaceholder"

@@ -53,7 +53,7 @@ SIZES, QUICK_SIZE, QUICK_PROBLEMS = (300, 3000), 60, 2
 MOST_FOR_SLSQP = 1000
 # Without its preconditioner, ours spends its cap on a trajectory of this many points already.
 MOST_POINTS_UNAIDED = 500
-MOST_VIOLATION, MOST_EXCESS = 1e-6, 1e-5
+MOST_VIOLATION, MOST_EXCESS, FAR_BELOW = 1e-6, 1e-5, -1e20
 SMALL = "Hock-Schittkowski"
 
 METHOD = (
@@ -88,6 +88,8 @@ def measure(problem: Constrained, solver: str, judge: Callable[..., str] | None 
         verdict = judge(x, ending)
     elif ending == SUCCESS and violation <= MOST_VIOLATION:
         verdict = RIGHT if is_low else FAILED
+    elif ending == UNBOUNDED and violation <= MOST_VIOLATION and value < FAR_BELOW:
+        verdict = FAILED  # the claim is true of HS108's port, which reverses its inequalities
     else:
         verdict = FALSE if ending in (SUCCESS, INFEASIBLE, UNBOUNDED) else FAILED
     return {

@@ -31,6 +31,7 @@ TABLES = {
     ],
     criteria.has_vanished: [
         ("f and its promise are noise", ZERO | {"promise": 1e-16}, True),
+        ("a promise that matters beside the fall", ZERO | {"promise": 1e-16, "fall": 0.01}, False),
         ("a bump may pass for noise", ZERO | {"promise": 1e-16, "has_cancelled": np.False_}, False),
         ("a bump far above the terms' rounding", ZERO | {"has_cancelled": np.False_}, False),
         ("noise that they explain", ZERO | {"has_cancelled": np.False_, "rounding": 1e-31}, True),

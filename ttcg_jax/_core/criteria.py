@@ -29,7 +29,10 @@ _ROUNDINGS_OF_THE_TERMS = 1e4
 # A difference of nearly equal terms has no more significant bits than this. Other values have so
 # few only by a chance in a million.
 _FEW_BITS = 4
-# Without that sign of cancellation only this share of the noise is forgiven, since a search can
+# The slopes still show a gain that noise hides. So it is forgiven only within this many roundings
+# of the fall so far.
+_ROUNDINGS_OF_THE_FALL = 4
+# Without a sign of cancellation only this share of the noise is forgiven, since a search can
 # mistake a bump in f for noise.
 _SHARE_OF_NOISE = 0.01
 # An f within this many times the noise from rounding x is an exact fit, with no valley to hide.
@@ -91,7 +94,8 @@ def has_cancelled(value: Array, lowest: Array) -> Array:
 def has_vanished(facts: Facts) -> Any:
     """Whether f is zero to within its noise, which also hides what Newton's step promises."""
     is_hidden = facts.promise <= _SHARE_OF_NOISE * facts.noise
-    is_hidden |= facts.has_cancelled & (facts.promise <= facts.noise)
+    is_slight = facts.promise <= _ROUNDINGS_OF_THE_FALL * facts.eps * facts.fall
+    is_hidden |= facts.has_cancelled & (facts.promise <= facts.noise) & is_slight
     # The terms are those of f's quadratic model. A constant that cancels shows only in f's fall.
     roundings = jnp.maximum(
         facts.rounding / facts.eps, jnp.where(facts.has_cancelled, facts.eps * facts.fall, 0)

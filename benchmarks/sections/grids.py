@@ -35,8 +35,7 @@ LOOPS = {
 }
 NEWTON = "Newton and PyAMG"
 # A run may take this many gradients over its number of unknowns, which keeps the largest short.
-# Each of `optax.lbfgs`'s takes about ten times as long as ours.
-BUDGETS, MOST_GRADIENTS = {"grid": 1e9, "default": 1e9, "optax.lbfgs": 1.2e8}, 20_000
+BUDGET, MOST_GRADIENTS = 1e9, 20_000
 # Newton's linear solves reduce their residual by this factor, in at most so many steps.
 FORCING, MOST_LINEAR_STEPS = 1e-2, 50
 MOST_NEWTON_STEPS, SUFFICIENT_DECREASE = 40, 1e-4
@@ -105,7 +104,7 @@ def _measure(job: str, side: int, solver: str) -> Row:
     if solver == NEWTON:
         (x, spent), seconds = _timed(_newton(case, side, gtol))
     else:
-        cap = int(min(BUDGETS[solver] / size, MOST_GRADIENTS))
+        cap = int(min(BUDGET / size, MOST_GRADIENTS))
         inputs = case.x0.reshape(side, side), case.args, cap
 
         def on_the_grid(x: jax.Array, *args: Any) -> jax.Array:
@@ -130,7 +129,7 @@ def _draw(records: Records, path: Path) -> None:
         solved = [(row["n"], row[cost]) for row in rows if row["solved"]]
         panel.loglog(*np.reshape(solved, (-1, 2)).T, "o-", label=solver)
         panel.set(xlabel="unknowns", ylabel=cost)
-    panels["gradients"].legend(frameon=False, loc="upper right")
+    panels["gradients"].legend(frameon=False, loc="center right")
     picture.savefig(path, dpi=100)
 
 

@@ -114,7 +114,6 @@ TRAJECTORIES = {
         first=(200, 500, 0, 0, -30, 0),
         last=(0, 0, 0, 0, 0, 0),
         seconds=20.0,
-        # The last is extrapolated, since IPOPT does not finish.
-        least={50: 131.2900, 100: 130.9006, 500: 130.7716, 5000: 130.7663},
+        least={50: 131.2900, 100: 130.9006, 500: 130.7716, 5000: 130.7661},
     ),
 }

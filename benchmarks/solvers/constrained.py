@@ -17,9 +17,7 @@ from benchmarks.timing import compile_program
 # Ours has no tolerance to set. These make the peers about as accurate. SLSQP's is absolute: its
 # default solves the most published problems, and the jobs' small values need the second.
 SLSQP_FTOL, SLSQP_FTOL_IN_JOBS = 1e-6, 1e-10
-IPOPT_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-7, "bound_relax_factor": 0.0}
-# IPOPT takes at most this many iterations, and this many times the number of unknowns.
-MOST_ITERATIONS, MOST_WORK = 3000, 12_000_000
+IPOPT_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-7, "bound_relax_factor": 0.0, "max_iter": 3000}
 COLUMNS_AT_ONCE = 200
 
 
@@ -149,14 +147,10 @@ def ipopt(problem: Constrained, *, is_exact: bool = True) -> Callable[[], Answer
             slopes, somewhere, rng.random(lower.size), 1.0, is_symmetric=True
         )
 
-    most = min(MOST_ITERATIONS, MOST_WORK // x0.size)
-
     def solve() -> Answer:
         calls.clear()
         solver = cyipopt.Problem(x0.size, lower.size, callbacks, *box, lower, upper)
-        for name, value in (
-            IPOPT_OPTIONS | {"max_iter": most, "print_level": 0, "sb": "yes"}
-        ).items():
+        for name, value in (IPOPT_OPTIONS | {"print_level": 0, "sb": "yes"}).items():
             solver.add_option(name, value)
         x, info = solver.solve(x0)
         return Answer(x, ending_of_ipopt(info["status"]), len(calls))

@@ -11,11 +11,12 @@ from jax import lax
 from jax._src.interpreters import mlir
 
 GPU_BITS, TPU_BITS = 10, 7
+FULL_PRECISIONS = (lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32
 
 
 def keep_bits(bits):
     def product(left, right, *, precision, **params):
-        if left.dtype == np.float32 and precision != (lax.Precision.HIGHEST,) * 2:
+        if left.dtype == np.float32 and precision not in FULL_PRECISIONS:
             left, right = (lax.reduce_precision(factor, 8, bits) for factor in (left, right))
         return exact.bind(left, right, precision=precision, **params)
 

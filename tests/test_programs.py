@@ -551,3 +551,13 @@ def test_a_wrapper_of_a_jitted_function_is_not_passed_over():
 
     shifted.trace, shifted.lower = inner.trace, inner.lower
     assert_allclose(minimize(shifted, ZERO, 1.0, **QUICK).x, 2, atol=1e-6)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="the highest precision is fast there")
+def test_a_large_product_names_its_algorithm_on_a_cpu_alone():
+    def solve(table):
+        return minimize(lambda x: jnp.sum((table @ x - 1) ** 2), jnp.zeros(30), gtol=1e-6).x
+
+    traced = jax.jit(solve).trace(np.eye(40, 30))
+    on_a_cpu, on_a_gpu = (traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda"))
+    assert "algorithm" in on_a_cpu and "algorithm" not in on_a_gpu and "HIGHEST" in on_a_gpu

@@ -5,6 +5,7 @@ stale program.
 """
 
 import contextlib
+import math
 import weakref
 from typing import Any
 
@@ -22,10 +23,14 @@ CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
 FOREIGN_RULE = "foreign rule"
 # The feature of a jaxpr with a float32 matrix product that an accelerator may round.
 ROUNDED_PRODUCT = "rounded product"
+# The feature of a jaxpr with a large matrix product at the highest precision.
+LARGE_PRODUCT = "large product"
 
 # A constant of up to this many entries is compared by value. A larger one is compared by identity,
 # since reading it at every call would be slow.
 _MOST_ENTRIES_COMPARED = 2**14
+# A product is large if a factor has this many entries. Below that, any way to compute it is fast.
+_LARGE_FACTOR = 1000
 # The values of `precision` at which no accelerator rounds a float32 matrix product.
 _FULL_PRECISIONS = ((lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32)
 _keys: "weakref.WeakKeyDictionary[Any, Key]" = weakref.WeakKeyDictionary()
@@ -108,13 +113,25 @@ def _expanded(jaxpr: Any) -> Any:
 
 
 def features(jaxpr: Any) -> frozenset[str]:
-    """The names of a jaxpr's primitives at any depth, with `FOREIGN_RULE` and `ROUNDED_PRODUCT`."""
+    """The names of a jaxpr's primitives at any depth, and the features that are named above."""
     if (known := _features.get(jaxpr)) is None:
         names = {eqn.primitive.name for eqn in jaxpr.eqns}
         names |= {FOREIGN_RULE} if any(map(rules.is_foreign, jaxpr.eqns)) else set()
         names |= {ROUNDED_PRODUCT} if any(map(_may_be_rounded, jaxpr.eqns)) else set()
+        names |= {LARGE_PRODUCT} if any(map(is_a_large_product, jaxpr.eqns)) else set()
         known = _features[jaxpr] = frozenset(names.union(*map(features, core.subjaxprs(jaxpr))))
     return known
+
+
+def is_a_large_product(eqn: Any) -> bool:
+    if eqn.primitive is not lax.dot_general_p or eqn.params["precision"] != _FULL_PRECISIONS[0]:
+        return False
+    factors = zip(eqn.invars, eqn.params["dimension_numbers"][1], strict=True)
+    sizes = (
+        math.prod(length for axis, length in enumerate(factor.aval.shape) if axis not in batch)
+        for factor, batch in factors
+    )
+    return any(isinstance(size, int) and size >= _LARGE_FACTOR for size in sizes)
 
 
 def _may_be_rounded(eqn: Any) -> bool:

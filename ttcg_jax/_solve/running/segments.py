@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from ttcg_jax import _checks
 from ttcg_jax._core.control import select, stacking
-from ttcg_jax._solve.compiling import programs, relay
+from ttcg_jax._solve.compiling import cpu_products, programs, relay
 from ttcg_jax._solve.compiling.fingerprint import CALLBACKS
 from ttcg_jax._solve.compiling.programs import Skeleton, Static
 from ttcg_jax._solve.compiling.tracing import (
@@ -62,7 +62,7 @@ class Loop(NamedTuple):
     seconds: float  # an estimate for one trip, which errs on the long side
 
     def finished(self) -> Any:
-        return self.result(self.go_on(self.carry, None)[0])
+        return cpu_products.on_any_platform(lambda: self.result(self.go_on(self.carry, None)[0]))
 
 
 def is_plain(arguments: Any) -> bool:
@@ -239,7 +239,8 @@ def _first_program(plan: Callable[..., Loop], skeleton: Skeleton) -> Any:
 
         carry = pack(loop.carry)
         traced = trace(go_on, carry, jax.ShapeDtypeStruct((), jnp.int32))
-        recording = traced.recording
+        is_on_a_cpu = _checks.device_of().platform == "cpu"
+        recording = (cpu_products.for_a_cpu(traced) if is_on_a_cpu else traced).recording
         places, derived = _places_among([*data, *more], traced.constants)
 
         def segment(carry: list[Array], constants: list[Any], most: Array) -> Any:
@@ -247,9 +248,7 @@ def _first_program(plan: Callable[..., Loop], skeleton: Skeleton) -> Any:
 
         segment.__name__ = start.__name__
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in carry)
-        least = (
-            size / _CPU_BYTES_A_SECOND_OF_SEGMENT if _checks.device_of().platform == "cpu" else 0
-        )
+        least = size / _CPU_BYTES_A_SECOND_OF_SEGMENT if is_on_a_cpu else 0
         seconds = max(_SECONDS_A_SEGMENT, least)
         first_trips = min(max(int(seconds / loop.seconds), 1), _MOST_TRIPS)
         program = jax.jit(segment, donate_argnums=0)

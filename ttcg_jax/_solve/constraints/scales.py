@@ -108,7 +108,10 @@ def measured(
         columns = probed.columns.map(jnp.sqrt)
         linear = _shares(columns, _rms(columns)) + _shares(slopes, energy)
         influence = linear + (_shares(bends, energy) + probed.bends).map(jnp.sqrt)
-        units, is_off = _corrected(solver, units, influence, passes)
+        # A variable that dominates its rows gains no influence from a larger unit, which could so
+        # grow without limit. After the start, only a variable's own size justifies that.
+        largest = (abs(x) * _FAR_OFF).map(jnp.maximum, units) + where(is_first, np.inf, 0 * energy)
+        units, is_off = _corrected(solver, units, largest, influence, passes)
 
         # All the units then stretch alike, to the size of x. A start of zero has only the way to
         # the limits and Newton's step to go by.
@@ -210,7 +213,7 @@ def nearby(solver: Solver, x: Vector, move: Vector) -> Vector:
 
 
 def _corrected(
-    solver: Solver, units: Vector, influence: Vector, passes: Array
+    solver: Solver, units: Vector, largest: Vector, influence: Vector, passes: Array
 ) -> tuple[Vector, Any]:
     """Units in which the variables have a like influence; and whether any was far off."""
     if solver.x_scale is not None or solver.geometry.manifold is not None:
@@ -219,6 +222,7 @@ def _corrected(
     if solver.precondition is not None and solver.setup is not None and solver.setup.products:
         return units, False
     errors = (influence / _typical(influence)).map(lambda a: jnp.where(a > 0, jnp.log(a), 0))
+    errors = errors.map(jnp.maximum, (units / largest).map(jnp.log))
     # An estimate from four probes is t times too small with a chance of 2/t⁴. To follow such noise
     # would let the units drift without limit, since a row's norm follows its largest unit.
     noise = jnp.log(2 * solver.size / _CHANCE) / 4

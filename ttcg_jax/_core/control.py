@@ -1,7 +1,7 @@
 """Control flow that compiles quickly, and runs cheaply under `vmap` and on an accelerator."""
 
 import collections
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 # Scalars are stacked in pieces of this length, the most that XLA computes in one kernel on a CPU.
 _LONGEST_PIECE = 8
+_STACKED_APART: set[type] = set()
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
@@ -124,13 +125,15 @@ def rarely(is_needed: Array, update: Callable[[T], T], value: T) -> T:
     return lax.platform_dependent(value, cpu=on_cpu, default=update)
 
 
+def computed_once(tree: T) -> T:
+    """The same scalars, behind a barrier. On a CPU, XLA would recompute each in every reader."""
+    pack, unpack = stacking(tree)
+    return unpack(_behind_a_barrier(pack(tree)))
+
+
 @jax.jit
-def computed_once(*flags: Array) -> tuple[Array, ...]:
-    """The same flags, behind a barrier. On a CPU, XLA would recompute each in every reader."""
-    stack = jnp.stack(flags)
-    return jnp.unstack(
-        lax.platform_dependent(stack, cpu=lax.optimization_barrier, default=jnp.asarray)
-    )
+def _behind_a_barrier(arrays: list[Array]) -> list[Array]:
+    return lax.platform_dependent(arrays, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
 @jax.jit
@@ -145,12 +148,18 @@ def _stacked(scalars: list[Array]) -> Array:
     return lax.platform_dependent(scalars, cpu=in_pieces, default=jnp.stack)
 
 
+def stacked_apart(record: type[T]) -> type[T]:
+    """Give a record stacks of its own, which nested loops can then hand on without a kernel."""
+    _STACKED_APART.add(record)
+    return record
+
+
 def stacking(example: T) -> tuple[Callable[..., list[Array]], Callable[[list[Array]], T]]:
     """Functions that pack a tree like `example` into a list, with its scalars stacked, and back."""
     treedef: Any = jax.tree.structure(example)
     kinds: dict[Any, list[int]] = collections.defaultdict(list)
-    for i, aval in enumerate(map(jax.typeof, jax.tree.leaves(example))):
-        kinds[i if aval.shape else aval.dtype.name].append(i)
+    for i, (owner, aval) in enumerate(_owned(example, ())):
+        kinds[i if aval.shape else (owner, aval.dtype.name)].append(i)
     stacks = list(kinds.values())
 
     def pack(tree: T, are_new: bool = False) -> list[Array]:
@@ -165,3 +174,13 @@ def stacking(example: T) -> tuple[Callable[..., list[Array]], Callable[[list[Arr
         return treedef.unflatten(found[i] for i in sorted(found))
 
     return pack, unpack
+
+
+def _owned(tree: Any, owner: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """Each leaf's type, with the place of the nearest record around it that is `stacked_apart`."""
+
+    def is_apart(node: Any) -> bool:
+        return node is not tree and type(node) in _STACKED_APART
+
+    for place, node in enumerate(jax.tree.leaves(tree, is_leaf=is_apart)):
+        yield from _owned(node, (*owner, place)) if is_apart(node) else [(owner, jax.typeof(node))]

@@ -20,16 +20,15 @@ from ttcg_jax._core.descent.state import (
     BREAKDOWN,
     NEVER,
     SETTLED,
-    SPENT,
     STALLED,
     UNBEGUN,
     Context,
     Descent,
 )
-from ttcg_jax._core.floats import unit_for
 from ttcg_jax._core.metrics import acts_alike, diverted, renewed
 from ttcg_jax._core.metrics.dense import Dense
 from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.standing import Standing, standing_of
 from ttcg_jax._core.state import State
 from ttcg_jax._core.status import RUNNING, Status
 
@@ -37,67 +36,40 @@ from ttcg_jax._core.status import RUNNING, Status
 _FIRST_SETUP = 4
 
 
-def is_measured(solver: Solver, state: State) -> Any:
-    """Whether the way in which the descent ended calls for a measurement."""
-    now, measuring = state.descent.scalars, solver.measuring
-    if measuring is None:
-        return False
-    skips = (now.ending == UNBEGUN) & (measuring.skips_start if measuring.at_start else True)
-    if measuring.period is None:  # only a new metric was due
-        skips |= now.ending == SPENT
-    if solver.interpolates:
-        skips |= (now.ending == BREAKDOWN) & verdict.has_gained(solver, state)
-    # No descent can leave a stationary point. But a measurement needs its preconditioner first.
-    is_stationary = now.best.norm == 0
-    if solver.setup is not None:
-        is_stationary &= now.ending != UNBEGUN
-    return (~skips | is_stationary) & ~verdict.is_confirmed(solver, state)
+def _products_wanted(state: State, standing: Standing) -> Array:
+    return where(standing.is_measured, state.whole_measurement.wanted(), 0)
 
 
-def _products_wanted(solver: Solver, state: State) -> Array:
-    is_measuring = state.is_between_descents & is_measured(solver, state)
-    return where(is_measuring, state.whole_measurement.wanted(), 0)
-
-
-def products_due(solver: Solver, state: State) -> Array:
+def products_due(solver: Solver, state: State, standing: Standing) -> Array:
     """The number of products that the next probe is for, as far as the cap allows."""
     left = solver.products_left(state.descent.scalars.nfev, state.context.nhev)
-    return jnp.minimum(_products_wanted(solver, state), left)
+    return jnp.minimum(_products_wanted(state, standing), left)
 
 
-def at_cap(solver: Solver, state: State) -> State:
+def at_cap(solver: Solver, state: State, standing: Standing) -> State:
     """Stop a measurement that the cap has cut short."""
     if solver.measuring is None:
         return state
-    is_cut = (_products_wanted(solver, state) > 0) & (products_due(solver, state) <= 0)
+    is_cut = (_products_wanted(state, standing) > 0) & (products_due(solver, state, standing) <= 0)
     now = state.descent.scalars
     is_a_check = (now.ending == SETTLED) | (now.ending == STALLED) | (now.best.norm == 0)
     cuts = (is_cut & is_a_check, Status.UNVERIFIED), (is_cut, Status.MAX_EVALS)
     return state.with_scalars(status=first_of(*cuts, otherwise=state.status))
 
 
-def is_due(solver: Solver, state: State) -> Array:
+def is_due(solver: Solver, state: State, standing: Standing) -> Array:
     if solver.measuring is None:
         return state.is_between_descents
-    return state.is_between_descents & (_products_wanted(solver, state) == 0)
+    return state.is_between_descents & (_products_wanted(state, standing) == 0)
 
 
-def _unit(solver: Solver, state: State) -> Array:
-    """At a minimum the gradient says nothing of the curvature's size, so the last unit stays."""
-    now = state.descent.scalars
-    stays = (now.ending != UNBEGUN) & (now.ending != BREAKDOWN) & is_measured(solver, state)
-    return where(stays, state.context.unit, unit_for(now.best.norm))
-
-
-def base_point_of(solver: Solver, state: State) -> BasePoint:
-    descent, now, unit = state.descent, state.descent.scalars, _unit(solver, state)
-    x, scale = descent.best.x, now.heading.secant_step
-    weights = descent.metric.diagonal(solver, x) * where(scale > 0, scale, now.bracket.step)
-    has_weights = (scale > 0) & (unit == state.context.unit)
+def base_point_of(solver: Solver, state: State, standing: Standing) -> BasePoint:
+    descent, now, unit = state.descent, state.descent.scalars, standing.unit
+    x, geometry = descent.best.x, geometry_of(solver, descent)
+    weights, has_weights = descent.metric.diagonal(solver, x) * standing.scale, standing.has_scale
     if isinstance(found := state.measurement and state.whole_measurement, Krylov):
         weights = select(found.probes > 0, found.weights, weights)
         has_weights |= found.has_units
-    forecast, geometry = verdict.standing_forecast(solver, state), geometry_of(solver, descent)
     return BasePoint(
         x=x,
         value=now.best.value * unit,
@@ -108,9 +80,9 @@ def base_point_of(solver: Solver, state: State) -> BasePoint:
         has_weights=has_weights,
         reach=trust.reach(solver, state.context, x),
         is_start=now.ending == UNBEGUN,
-        goal=verdict.goal(solver, state) * unit,
-        shift=forecast.shift,
-        futile_gain=forecast.futile_gain * unit,
+        goal=standing.goal * unit,
+        shift=standing.forecast.shift,
+        futile_gain=standing.forecast.futile_gain * unit,
         precondition=_preconditioner(solver, state),
         blur=solver.blur,
         eps=solver.gradient_eps,
@@ -129,7 +101,7 @@ def with_blank_setup(solver: Solver, oracle: Oracle, state: State) -> State:
     """A first state, with a place for the state of its preconditioner."""
     if solver.setup is None or solver.precondition is None:
         return state
-    build, base = solver.setup.build, base_point_of(solver, state)
+    build, base = solver.setup.build, base_point_of(solver, state, standing_of(solver, state))
     shapes = jax.eval_shape(lambda: build(Operator.at(oracle, base)))
     blank = jax.tree.map(jnp.zeros_like, shapes)
     return state._replace(context=state.context._replace(preconditioner=blank))
@@ -141,7 +113,7 @@ def set_up_again(solver: Solver, oracle: Oracle, stored: State) -> State:
         return stored
     if solver.setup.products and solver.measuring is None:  # the review builds before any use
         return steering.build_again(stored, True)
-    operator = Operator.at(oracle, base_point_of(solver, stored))
+    operator = Operator.at(oracle, base_point_of(solver, stored, standing_of(solver, stored)))
     descent, context, _ = _built(solver, operator, stored.descent, stored.context, np.True_)
     measurement = stored.measurement and stored.measurement.cleared()
     state = State(
@@ -150,16 +122,18 @@ def set_up_again(solver: Solver, oracle: Oracle, stored: State) -> State:
     return steering.build_again(state, True)
 
 
-def next_round(solver: Solver, state: State, oracle: Oracle | None = None) -> State:
+def next_round(
+    solver: Solver, state: State, standing: Standing, oracle: Oracle | None = None
+) -> State:
     """Give the verdict on a descent that has ended, and set out on the next.
 
     Only a solver that builds its metric needs the `oracle`.
     """
     descent, context, now = state.descent, state.context, state.descent.scalars
-    measured, base = is_measured(solver, state), base_point_of(solver, state)
+    measured, base = standing.is_measured, base_point_of(solver, state, standing)
     is_first = now.ending == UNBEGUN
     found = solver.measuring and _curvature(solver, state, base, measured)
-    status, round_start, first_step = verdict.judge(solver, state, base, found, measured)
+    status, round_start, first_step = verdict.judge(solver, state, standing, base, found)
     if found is not None and context.span is not None and found.own is not None:
         span = (found.weights * where(measured, -base.g.dot(found.newton), 0)).map(jnp.sqrt)
         span = select(is_first, span.map(jnp.fmax, base.reach), context.span)

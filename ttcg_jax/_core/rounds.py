@@ -12,6 +12,7 @@ from jax import Array, lax
 from ttcg_jax._core import review
 from ttcg_jax._core.control import (
     any_member,
+    computed_once,
     each,
     once_if,
     rarely,
@@ -26,6 +27,7 @@ from ttcg_jax._core.descent import trip
 from ttcg_jax._core.descent.state import Descent, Evaluation
 from ttcg_jax._core.metrics import Turn
 from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.standing import Standing, standing_of
 from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
 
@@ -42,24 +44,20 @@ class Run(NamedTuple):
 def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) -> Run:
     """Go on until the state has a status, or the allowance is spent."""
 
-    def goes_on(descent: Descent, rest: Any, notes: Any, allowance: Any) -> Array:
-        return any_member(State(descent, *rest).is_active) & is_left(allowance)
+    def goes_on(state: State, notes: Any, allowance: Any) -> Array:
+        return any_member(state.is_active) & is_left(allowance)
 
-    def one_round(descent: Descent, rest: Any, notes: Any, allowance: Any) -> Any:
-        state, notes, left = _descend(
-            solver, oracle, Run(State(descent, *rest), notes, allowance), watch
-        )
+    def one_round(state: State, notes: Any, allowance: Any) -> Any:
+        state, notes, left = _descend(solver, oracle, Run(state, notes, allowance), watch)
+        standing = standing_of(solver, state)
         if solver.measuring is not None:
+            standing = computed_once(standing)
             # Measuring gets its own allowance, or the descents of a batch could use it all up.
-            state, also_left = _measure(solver, oracle, state, allowance)
+            state, also_left = _measure(solver, oracle, state, standing, allowance)
             left = None if left is None else left + also_left - allowance - 1
-        state = _reviewed_in_place(solver, oracle, state)
-        return state.descent, state[1:], notes, left
+        return _reviewed_in_place(solver, oracle, state, standing), notes, left
 
-    (descent, *rest), notes, allowance = begun
-    carry = descent, tuple(rest), notes, allowance
-    descent, rest, *others = while_loop(goes_on, one_round, *carry, hands_on=True)
-    return Run(State(descent, *rest), *others)
+    return Run(*while_loop(goes_on, one_round, *begun, hands_on=True))
 
 
 def ask(solver: Solver, state: State) -> Vector:
@@ -67,7 +65,7 @@ def ask(solver: Solver, state: State) -> Vector:
     x = trip.trial_point(solver, state.descent)
     if solver.measuring is None:
         return x
-    base = review.base_point_of(solver, state)
+    base = review.base_point_of(solver, state, standing_of(solver, state))
     probe = state.whole_measurement.probe(base)
     nearby, _ = differences.nearby(base, probe, is_an_axis=solver.measuring.by == "hessian")
     return select(state.descent.scalars.is_active, x, nearby)
@@ -84,38 +82,45 @@ def tell(
         state, notes = watch(state, turn, notes)
     if solver.measuring is not None:
         told = Oracle(lambda _: (value, at.gradient, at.extra))
-        is_a_probe = before.state.is_between_descents
-        (state,) = once_if(is_a_probe, lambda state: (_after_probe(solver, told, state),), state)
+
+        def probed(state: State) -> tuple[State]:
+            return (_after_probe(solver, told, state, standing_of(solver, state)),)
+
+        (state,) = once_if(before.state.is_between_descents, probed, state)
     return Run(reviewed(solver, state), notes)
 
 
 def reviewed(solver: Solver, state: State) -> State:
     """Begin the next round, if that is due. This form never makes an accelerator wait."""
-    state = review.at_cap(solver, state)
-    is_due = review.is_due(solver, state)
-    return rarely(is_due, lambda now: select(is_due, review.next_round(solver, now), now), state)
+    standing = standing_of(solver, state)
+    state = review.at_cap(solver, state, standing)
+    is_due = review.is_due(solver, state, standing)
+
+    def next_round(now: State) -> State:
+        # Found again in here, so that a CPU skips that too.
+        return select(is_due, review.next_round(solver, now, standing_of(solver, now)), now)
+
+    return rarely(is_due, next_round, state)
 
 
-def _reviewed_in_place(solver: Solver, oracle: Oracle, state: State) -> State:
+def _reviewed_in_place(solver: Solver, oracle: Oracle, state: State, standing: Standing) -> State:
     """As `reviewed`, but it branches instead of copying the state. That suits a loop of rounds."""
-    state = review.at_cap(solver, state)
-    is_due = review.is_due(solver, state)
+    state = review.at_cap(solver, state, standing)
 
-    def next_round(descent: Descent, rest: Any) -> Any:
-        state = review.next_round(solver, State(descent, *rest), oracle)
-        return state.descent, state[1:]
+    def next_round(state: State, standing: Standing) -> Any:
+        return review.next_round(solver, state, standing, oracle), standing
 
-    descent, rest = once_if(is_due, next_round, state.descent, state[1:])
-    return State(descent, *rest)
+    return once_if(review.is_due(solver, state, standing), next_round, state, standing)[0]
 
 
 def is_left(allowance: Any) -> Any:
     return True if allowance is None else allowance > 0
 
 
-def _after_probe(solver: Solver, oracle: Oracle, state: State) -> State:
+def _after_probe(solver: Solver, oracle: Oracle, state: State, standing: Standing) -> State:
     assert solver.measuring is not None
-    base, count = review.base_point_of(solver, state), review.products_due(solver, state)
+    base = review.base_point_of(solver, state, standing)
+    count = review.products_due(solver, state, standing)
     measurement, nfev = state.whole_measurement, state.descent.scalars.nfev
     # Without barriers XLA would compute the probe, and a cheap product, anew for each reader.
     operator, probe = Operator.at(oracle, base), lax.optimization_barrier(measurement.probe(base))
@@ -152,24 +157,26 @@ def _descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) ->
     return Run(state._replace(descent=descent), *others)
 
 
-def _measure(solver: Solver, oracle: Oracle, state: State, allowance: Any) -> tuple[State, Any]:
-    """Take products until the measurement ends. The loop carries only it and the counts."""
+def _measure(
+    solver: Solver, oracle: Oracle, state: State, standing: Standing, allowance: Any
+) -> tuple[State, Any]:
+    """Take products until the measurement ends. The loop changes only it and the counts."""
     assert solver.measuring is not None
     columns = solver.measuring.columns
 
-    def carried(state: State) -> tuple[Measurement, tuple[Array, Array]]:
-        return state.whole_measurement, (state.descent.scalars.nfev, state.context.nhev)
+    def carried(state: State) -> tuple[Measurement, Array, Array]:
+        return state.whole_measurement, state.descent.scalars.nfev, state.context.nhev
 
-    def is_due(measurement: Measurement, counts: Any) -> Array:
-        return review.products_due(solver, state.with_measurement(measurement, *counts)) > 0
+    def is_due(now: Any, standing: Standing) -> Array:
+        return review.products_due(solver, state.with_measurement(*now), standing) > 0
 
-    def goes_on(measurement: Measurement, counts: Any, allowance: Any) -> Array:
-        return any_member(is_due(measurement, counts)) & is_left(allowance)
+    def goes_on(now: Any, standing: Standing, allowance: Any) -> Array:
+        return any_member(is_due(now, standing)) & is_left(allowance)
 
-    def one_probe(measurement: Measurement, counts: Any, allowance: Any) -> Any:
-        after = _after_probe(solver, oracle, state.with_measurement(measurement, *counts))
-        kept = select_members(is_due(measurement, counts), carried(after), (measurement, counts))
-        return *kept, None if allowance is None else allowance - columns
+    def one_probe(now: Any, standing: Standing, allowance: Any) -> Any:
+        after = _after_probe(solver, oracle, state.with_measurement(*now), standing)
+        kept = select_members(is_due(now, standing), carried(after), now)
+        return kept, standing, None if allowance is None else allowance - columns
 
-    measurement, counts, left = while_loop(goes_on, one_probe, *carried(state), allowance)
-    return state.with_measurement(measurement, *counts), left
+    end, _, left = while_loop(goes_on, one_probe, carried(state), standing, allowance)
+    return state.with_measurement(*end), left

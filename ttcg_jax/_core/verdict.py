@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core import criteria, plateau
-from ttcg_jax._core.control import first_of, select, where
+from ttcg_jax._core.control import computed_once, first_of, select, where
 from ttcg_jax._core.criteria import Facts
 from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.curvature.escape import escape, without_a_slope
@@ -23,6 +23,7 @@ from ttcg_jax._core.descent.state import BREAKDOWN, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.descent.stopping import LEEWAY
 from ttcg_jax._core.floats import from_range
 from ttcg_jax._core.solver import Solver
+from ttcg_jax._core.standing import Standing, believed_noise
 from ttcg_jax._core.state import Forecast, RoundStart, State
 from ttcg_jax._core.status import RUNNING, Status
 from ttcg_jax._core.vector import Vector
@@ -40,10 +41,6 @@ _MOST_FAILURES = 16
 # Unless f has vanished, a new round takes at most this share of |f| for noise. An estimate above
 # that is more often a bump that a search has met, and would hide the gain of the next step.
 _KEPT_NOISE = 1e-3
-# The first shift of the Hessian, in rounding units. More would hide a weak valley in float32.
-_FIRST_SHIFT = 0.1
-# The first shift is at least this, or a proof in float64 would have to resolve mere rounding.
-_LEAST_SHIFT = 1e-13
 # The shift is raised to this many times a negative curvature that gained nothing, since the first
 # that a measurement meets is seldom the most negative.
 _SHIFT_GROWTH = 16
@@ -72,20 +69,6 @@ class Findings(NamedTuple):
     status: Any = Status.CONVERGED  # of a solve that ends here
 
 
-def goal(solver: Solver, state: State) -> Array:
-    """The gain that a minimum may leave. It scales with f, and with no variable."""
-    value, norm = state.descent.scalars.best
-    return (
-        LEEWAY * stopping.little(solver, state.context, value, norm) + solver.last_digits(value) / 2
-    )
-
-
-def _believed_noise(state: State) -> Array:
-    """The noise that the searches saw in f, as far as it may still hold at the best point."""
-    now = state.descent.scalars
-    return jnp.minimum(now.progress.noise, criteria.MOST_NOISE * jnp.abs(now.best.value))
-
-
 def noise_to_keep(state: State, forecast: Forecast) -> Array:
     """The noise that the round after a measurement may assume. Any more must show itself again."""
     now = state.descent.scalars
@@ -93,47 +76,16 @@ def noise_to_keep(state: State, forecast: Forecast) -> Array:
     return jnp.minimum(now.progress.noise, most)
 
 
-def has_gained(solver: Solver, state: State) -> Array:
-    """Whether the round that has just ended lowered f by more than noise."""
-    best, round_start = state.descent.scalars.best, state.round_start
-    fall = round_start.value - best.value - solver.last_digits(best.value) - _believed_noise(state)
-    if solver.has_tolerance:
-        return (fall > 0) | (best.norm < round_start.norm / 2)
-    # Along negative curvature, any fall shows that the curvature is real.
-    return fall > where(round_start.escapes, 0, goal(solver, state))
-
-
-def standing_forecast(solver: Solver, state: State) -> Forecast:
-    """The last measurement's forecast, unless f has since fallen by more than twice its margin."""
-    forecast, value, _ = state.round_start.forecast, *state.descent.scalars.best
-    least = solver.scalar(max(_FIRST_SHIFT * solver.eps, _LEAST_SHIFT))
-    blank = Forecast.blank(solver.dtype)._replace(shift=least)
-    if forecast is None:
-        return blank
-    forecast = forecast._replace(shift=jnp.maximum(forecast.shift, least))
-    return select(state.round_start.value - value <= 2 * forecast.margin, forecast, blank)
-
-
-def is_confirmed(solver: Solver, state: State) -> Any:
-    """Whether the last proof predicted a negligible gain, and f has barely fallen since.
-
-    It then stands, since it is costly to repeat. A whole Hessian is simply measured again.
-    """
-    if solver.measuring is None or solver.measuring.by == "hessian":
-        return np.False_
-    return standing_forecast(solver, state).is_near
-
-
 def judge(
-    solver: Solver, state: State, base: BasePoint, curvature: Curvature | None, is_measured: Any
+    solver: Solver, state: State, standing: Standing, base: BasePoint, curvature: Curvature | None
 ) -> tuple[Array, RoundStart, tuple[Array, Vector, Vector] | None]:
     """The solve's status, the start of the next round, and its first step as `set_out` takes it."""
-    now, round_start = state.descent.scalars, state.round_start
-    is_idle, found, forecast, first_step = ~has_gained(solver, state), Findings(), None, None
+    now, round_start, is_measured = state.descent.scalars, state.round_start, standing.is_measured
+    is_idle, found, forecast, first_step = ~standing.has_gained, Findings(), None, None
     if curvature is not None:
-        facts = _facts(solver, state, base, curvature, is_measured, is_idle)
-        found = _findings(solver, state, facts, is_measured)
-        forecast = _forecast(solver, state, facts, found)
+        facts = _facts(solver, state, standing, base, curvature)
+        found = computed_once(_findings(solver, state, facts, is_measured))
+        forecast = _forecast(solver, state, standing.forecast, facts, found)
         first_step = is_measured, *_first_step(base, curvature, facts, found)
     failures = jnp.maximum(round_start.failures - where(is_idle, 0, now.nit - round_start.nit), 0)
     failures += first_of((is_idle | (now.ending == STALLED), _FAILURE), otherwise=0)
@@ -141,13 +93,13 @@ def judge(
 
     status = first_of(
         (solver.measuring is not None and _has_overflowed(solver, state), Status.UNBOUNDED),
-        (is_confirmed(solver, state), Status.CONVERGED),
+        (standing.forecast.is_near, Status.CONVERGED),
         (found.is_minimum, found.status),
         (found.is_misled, Status.BAD_PRECONDITIONER),
         (~is_stuck, RUNNING),
         (found.is_unproven, Status.UNVERIFIED),
         (found.is_near, found.status),
-        otherwise=_why_stuck(solver, state, base, found),
+        otherwise=_why_stuck(solver, state, base, standing.goal + found.noise),
     )
     following = round_start._replace(
         value=now.best.value,
@@ -162,16 +114,17 @@ def judge(
 
 
 def _facts(
-    solver: Solver, state: State, base: BasePoint, found: Curvature, is_measured: Any, is_idle: Any
+    solver: Solver, state: State, standing: Standing, base: BasePoint, found: Curvature
 ) -> Facts:
     now, per_unit, context = state.descent.scalars, 1 / base.unit, state.context
+    is_measured = standing.is_measured
     gains = found.gain, found.sure_gain, base.g.dot(found.newton) / -2
     gain, sure_gain, promise = (where(is_measured, gain * per_unit, np.inf) for gain in gains)
     facts = Facts(
         eps=solver.eps,
         size=jnp.abs(now.best.value),
         fall=context.start_value - now.best.value,
-        goal=goal(solver, state),
+        goal=standing.goal,
         noise=now.progress.noise,
         rounding=where(is_measured, found.rounding * per_unit, 0),
         gain=gain,
@@ -183,7 +136,7 @@ def _facts(
         is_cut_short=jnp.logical_not(found.is_bounded),
         has_concave_variable=abs(found.inward).max() > 0,
         has_cancelled=criteria.has_cancelled(now.best.value, now.progress.lowest),
-        has_tried_in_vain=is_idle & state.round_start.was_measured,
+        has_tried_in_vain=~standing.has_gained & state.round_start.was_measured,
         fading=plateau.fading(state, base, found),
     )
     if not solver.measures_start:
@@ -237,10 +190,11 @@ def _first_step(
     return select(found.escapes, escape(base, curvature), step)
 
 
-def _forecast(solver: Solver, state: State, facts: Facts, found: Findings) -> Forecast:
+def _forecast(
+    solver: Solver, state: State, before: Forecast, facts: Facts, found: Findings
+) -> Forecast:
     """What the next measurement may take as known, if the round in between gains nothing."""
-    before = standing_forecast(solver, state)
-    noise = where(criteria.has_vanished(facts), facts.noise, _believed_noise(state))
+    noise = where(criteria.has_vanished(facts), facts.noise, believed_noise(state))
     margin = criteria.forgiven_gain(facts) + noise
     raised = jnp.minimum(-_SHIFT_GROWTH * facts.least, _MOST_SHIFT)
     raised = jnp.maximum(raised, jnp.minimum(-_FAST_GROWTH * facts.least, _SMALL_SHIFT))
@@ -281,11 +235,11 @@ def _has_overflowed(solver: Solver, state: State) -> Array:
     return _has_run_away(solver, state) & (state.descent.scalars.best.value < floor)
 
 
-def _why_stuck(solver: Solver, state: State, base: BasePoint, found: Findings) -> Array:
+def _why_stuck(solver: Solver, state: State, base: BasePoint, negligible: Array) -> Array:
     now, context = state.descent.scalars, state.context
     has_run_away = _has_run_away(solver, state)
     resolution = abs(base.x * base.free_g).sum() * (solver.layout.eps / base.unit)
-    hidden = LEEWAY * (goal(solver, state) + found.noise + resolution) + now.progress.noise
+    hidden = LEEWAY * (negligible + resolution) + now.progress.noise
     return first_of(
         (has_run_away & (now.best.norm >= _UNDIMINISHED * context.start_norm), Status.UNBOUNDED),
         ((now.progress.promise <= hidden) | (now.best.norm == 0), Status.PRECISION_LIMIT),

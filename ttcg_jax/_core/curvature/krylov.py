@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttcg_jax._core.control import first_of, once_if, select, where
+from ttcg_jax._core.control import first_of, once_if, select, stacked_apart, where
 from ttcg_jax._core.curvature import cone
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate, System
@@ -32,6 +32,7 @@ _SHARE_OF_ALLOWED = 0.25
 _SHARE_OF_GAIN = 1e-4
 
 
+@stacked_apart
 class Krylov(NamedTuple):
     phase: Array
     probes: Array  # the random products so far
@@ -88,15 +89,7 @@ class Krylov(NamedTuple):
 
     def _if(self, is_due: Array, work: Callable[["Krylov"], "Krylov"]) -> "Krylov":
         """Each piece of work is done in place, so that they share their temporary vectors."""
-
-        # The tally is stacked apart, since most pieces change only one of the two sets of scalars.
-        def parts(now: Krylov) -> tuple[Any, Conjugate]:
-            return now[:-1], now.iteration
-
-        rest, iteration = once_if(
-            is_due, lambda a, b: parts(work(Krylov._make([*a, b]))), *parts(self)
-        )
-        return Krylov._make([*rest, iteration])
+        return once_if(is_due, lambda now: (work(now),), self)[0]
 
     def _survey(self, base: BasePoint) -> Survey:
         first = select(base.has_weights, base.geometry.shared(base.weights), base.x.zeros() + 1)

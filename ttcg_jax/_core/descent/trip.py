@@ -49,7 +49,7 @@ def _decide(
     progress = noise.progress(solver, context, now, seen)
 
     step = step_from(solver, context, now, seen, has_passed)
-    is_best, is_taken, has_failed = computed_once(is_best, step.is_taken, step.has_failed)
+    is_best, is_taken, has_failed = computed_once((is_best, step.is_taken, step.has_failed))
     step = step._replace(is_taken=is_taken, has_failed=has_failed)
     turn, heading, first_bracket = turn_after(solver, context, now, step)
     following = now._replace(

@@ -137,7 +137,9 @@ def _behind_a_barrier(arrays: list[Array]) -> list[Array]:
 
 
 @jax.jit
-def _stacked(scalars: list[Array]) -> Array:
+def stacked(scalars: list[Array]) -> Array:
+    """`jnp.stack`, in as few kernels as a CPU allows."""
+
     def in_pieces(scalars: list[Array]) -> Array:
         starts = range(0, len(scalars), _LONGEST_PIECE)
         pieces = [jnp.stack(scalars[start : start + _LONGEST_PIECE]) for start in starts]
@@ -164,7 +166,7 @@ def stacking(example: T) -> tuple[Callable[..., list[Array]], Callable[[list[Arr
 
     def pack(tree: T, are_new: bool = False) -> list[Array]:
         # Constants, and scalars that come from another stack, need no barrier: XLA folds them.
-        leaves, stack = treedef.flatten_up_to(tree), _stacked if are_new else jnp.stack
+        leaves, stack = treedef.flatten_up_to(tree), stacked if are_new else jnp.stack
         return [stack([leaves[i] for i in s]) if s[1:] else leaves[s[0]] for s in stacks]
 
     def unpack(packed: list[Array]) -> T:

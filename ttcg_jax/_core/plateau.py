@@ -9,7 +9,7 @@ import numpy as np
 from ttcg_jax._core.curvature import BasePoint, Curvature
 from ttcg_jax._core.descent.state import UNBEGUN
 from ttcg_jax._core.descent.trust import SHARE_OF_REACH
-from ttcg_jax._core.reduction import reduce_together
+from ttcg_jax._core.reduction import largest, reduce_together
 from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
 
@@ -40,7 +40,7 @@ def fading(state: State, base: BasePoint, found: Curvature) -> Fading:
     change = (found.own / base.unit / first).map(jnp.log)
     has_faded = change.map(jnp.less, -math.log(_FAR))
     # In a valley that has become flat since the start, all the variables run off together.
-    has_changed = abs(change).only(change.map(jnp.isfinite)).max() > math.log(_FAR)
+    has_changed = largest(abs(change).only(change.map(jnp.isfinite))) > math.log(_FAR)
     is_in_a_new_valley = (found.least < base.error**0.5) & has_changed
     is_unfelt = found.own.map(lambda own: (own == 0) | is_in_a_new_valley)
     is_lost = has_faded.map(lambda has, slope: has & (slope == 0), base.gradient)

@@ -1,8 +1,9 @@
 """Several sums and maxima in one pass over the vectors."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +11,7 @@ from jax import Array, lax
 from ttcg_jax._core.vector import Vector, is_spread
 
 Joins = Sequence[Callable[[Array, Array], Array]]
+Terms = Vector | Array
 
 # A joint reduction adds its terms one after another, which loses accuracy beyond this many. A
 # longer array is summed in runs, and then the sums of the runs are.
@@ -26,8 +28,8 @@ _SHORTEST_RUN = 256
 
 
 def reduce_together(
-    to_sum: dict[str, Vector],
-    to_maximise: dict[str, Vector] | None = None,
+    to_sum: Mapping[str, Terms],
+    to_maximise: Mapping[str, Terms] | None = None,
     *,
     is_frequent: bool = False,
 ) -> dict[str, Array]:
@@ -36,7 +38,7 @@ def reduce_together(
     The latter must have no negative entry. With `is_frequent` the reduction runs up to four times
     as fast on a CPU, but takes longer to compile.
     """
-    vectors = to_sum | (to_maximise or {})
+    vectors = {**to_sum, **(to_maximise or {})}
     joins = [lax.add if name in to_sum else lax.max for name in vectors]
 
     def reduce(*blocks: Array) -> Sequence[Array]:
@@ -50,10 +52,20 @@ def reduce_together(
         return lax.platform_dependent(blocks, cpu=cpu, default=default)
 
     by_block = [
-        reduce(*blocks) for blocks in zip(*(v.blocks for v in vectors.values()), strict=True)
+        reduce(*blocks) for blocks in zip(*map(jax.tree.leaves, vectors.values()), strict=True)
     ]
     totals = functools.reduce(functools.partial(_joined, joins), by_block)
     return dict(zip(vectors, totals, strict=True))
+
+
+def total(terms: Terms) -> Array:
+    """The sum, in code that seldom runs. A CPU compiles a lone reduction as up to four kernels."""
+    return reduce_together({"sum": terms, "twin": terms})["sum"]
+
+
+def largest(sizes: Terms) -> Array:
+    """Likewise the largest entry, where none is negative."""
+    return reduce_together({}, {"max": sizes, "twin": sizes})["max"]
 
 
 def _joined(joins: Joins, left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:

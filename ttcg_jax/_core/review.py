@@ -27,6 +27,7 @@ from ttcg_jax._core.descent.state import (
 )
 from ttcg_jax._core.metrics import acts_alike, diverted, renewed
 from ttcg_jax._core.metrics.dense import Dense
+from ttcg_jax._core.reduction import total
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.standing import Standing, standing_of
 from ttcg_jax._core.state import State
@@ -135,7 +136,7 @@ def next_round(
     found = solver.measuring and _curvature(solver, state, base, measured)
     status, round_start, first_step = verdict.judge(solver, state, standing, base, found)
     if found is not None and context.span is not None and found.own is not None:
-        span = (found.weights * where(measured, -base.g.dot(found.newton), 0)).map(jnp.sqrt)
+        span = (found.weights * where(measured, -total(base.g * found.newton), 0)).map(jnp.sqrt)
         span = select(is_first, span.map(jnp.fmax, base.reach), context.span)
         diagonal = select(is_first, found.own / base.unit, round_start.first_diagonal)
         context = context._replace(span=span)

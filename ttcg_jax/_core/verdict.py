@@ -22,6 +22,7 @@ from ttcg_jax._core.descent.noise import is_out_of_patience
 from ttcg_jax._core.descent.state import BREAKDOWN, SPENT, STALLED, UNBEGUN
 from ttcg_jax._core.descent.stopping import LEEWAY
 from ttcg_jax._core.floats import from_range
+from ttcg_jax._core.reduction import reduce_together, total
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.standing import Standing, believed_noise
 from ttcg_jax._core.state import Forecast, RoundStart, State
@@ -118,7 +119,8 @@ def _facts(
 ) -> Facts:
     now, per_unit, context = state.descent.scalars, 1 / base.unit, state.context
     is_measured = standing.is_measured
-    gains = found.gain, found.sure_gain, base.g.dot(found.newton) / -2
+    totals = reduce_together({"slope": base.g * found.newton}, {"inward": abs(found.inward)})
+    gains = found.gain, found.sure_gain, totals["slope"] / -2
     gain, sure_gain, promise = (where(is_measured, gain * per_unit, np.inf) for gain in gains)
     facts = Facts(
         eps=solver.eps,
@@ -134,7 +136,7 @@ def _facts(
         resolution=found.resolution,
         shift=base.shift,
         is_cut_short=jnp.logical_not(found.is_bounded),
-        has_concave_variable=abs(found.inward).max() > 0,
+        has_concave_variable=totals["inward"] > 0,
         has_cancelled=criteria.has_cancelled(now.best.value, now.progress.lowest),
         has_tried_in_vain=~standing.has_gained & state.round_start.was_measured,
         fading=plateau.fading(state, base, found),
@@ -238,7 +240,7 @@ def _has_overflowed(solver: Solver, state: State) -> Array:
 def _why_stuck(solver: Solver, state: State, base: BasePoint, negligible: Array) -> Array:
     now, context = state.descent.scalars, state.context
     has_run_away = _has_run_away(solver, state)
-    resolution = abs(base.x * base.free_g).sum() * (solver.layout.eps / base.unit)
+    resolution = total(abs(base.x * base.free_g)) * (solver.layout.eps / base.unit)
     hidden = LEEWAY * (negligible + resolution) + now.progress.noise
     return first_of(
         (has_run_away & (now.best.norm >= _UNDIMINISHED * context.start_norm), Status.UNBOUNDED),

@@ -18,6 +18,7 @@ from ttcg_jax._core.control import any_member, once_if, select, select_members, 
 from ttcg_jax._core.curvature import cone
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.vector import Vector, flat, is_spread, shaped, times
 
 # An eigenvalue of the first pass may be wrong by this many roundings of the largest.
@@ -147,6 +148,7 @@ class Hessian(NamedTuple):
             earlier = flat(passes.found.own), flat(passes.found.inward)
             own, inward = select(passes.is_second, earlier, (own, inward))
         unit, damping, own_gain = _scaling(base, own)
+        weights = shaped(unit * unit, base.x)
 
         # A held variable is coupled to no other, and has a curvature of 1.
         free, flattest = self._free(base), base.eps**SECOND_PASS_DIGITS
@@ -167,32 +169,36 @@ class Hessian(NamedTuple):
         slopes, sizes = jnp.sum(jnp.where(free, g, 0)[:, None] * axes, 0), jnp.abs(values) + error
         damped = jnp.where(base.is_start, sizes + _FIRST_DAMPING, sizes)
 
-        def gain_with(curvatures: Array) -> Array:
-            return jnp.maximum(jnp.sum(slopes * slopes / curvatures) / 2, own_gain)
-
         # All the axes of negative curvature are followed at once, or each would take a round.
         place = 0 if passes is None else jnp.argmin(values).astype(np.int32)
         is_least = lax.iota(np.int32, len(g)) == place
         signs = jnp.where(slopes > 0, -1, jnp.ones_like(g))
         blend = jnp.where((values < -base.shift) | is_least, signs, 0)
-        blend *= lax.rsqrt(jnp.sum(blend * blend))
+        doubt = FIRST_PASS_ROUNDINGS * base.eps * jnp.max(values)
+        curvatures = {"gain": sizes, "sure_gain": jnp.abs(values) + base.error}
+        if passes is not None:
+            curvatures["most_gain"] = jnp.maximum(jnp.abs(values) - doubt, flattest)
+        terms = {name: slopes * slopes / curvature for name, curvature in curvatures.items()}
+        terms |= {"axes": blend * blend, "least": values * blend * blend}
+        sums = reduce_together(terms | {"rounding": flat(base.rounding(weights))})
+        gains = {name: jnp.maximum(sums[name] / 2, own_gain) for name in curvatures}
+        blend *= lax.rsqrt(sums["axes"])
         found = Curvature(
-            weights=shaped(unit * unit, base.x),
+            weights=weights,
             factor=axes * lax.rsqrt(damped)[None],
             newton=shaped(-jnp.sum(axes * (slopes / damped)[None], 1), base.x).only(base.free),
-            gain=gain_with(sizes),
-            sure_gain=gain_with(jnp.abs(values) + base.error),
+            gain=gains["gain"],
+            sure_gain=gains["sure_gain"],
             is_bounded=None,
-            rounding=base.rounding(shaped(unit * unit, base.x)).sum(),
+            rounding=sums["rounding"],
             inward=shaped(inward, base.x),
             own=shaped(jnp.where(_is_seen(own), own, 0), base.x),
             weakest=shaped(jnp.sum(axes * blend[None], 1), base.x).only(base.free),
-            least=jnp.sum(values * blend * blend),
+            least=sums["least"] / sums["axes"],
             resolution=error,
         )
-        doubt = FIRST_PASS_ROUNDINGS * base.eps * jnp.max(values)
-        most_gain = gain_with(jnp.maximum(jnp.abs(values) - doubt, flattest))
-        return found, matrix, (most_gain > _OPEN * found.gain + base.goal) & (found.least > -doubt)
+        is_open = gains.get("most_gain", found.gain) > _OPEN * found.gain + base.goal
+        return found, matrix, is_open & (found.least > -doubt)
 
 
 def can_refine(eps: float, is_exact: bool) -> bool:
@@ -216,10 +222,10 @@ def _scaling(base: BasePoint, own: Array) -> tuple[Array, Array, Array]:
     own_gains = jnp.where(_is_seen(own), g * (g / own), linear_gains / base.eps)
     # With this damping, moving a variable by its reach costs all that is left to gain. At the start
     # that is too much, and it is enough that no variable in which f is nearly linear leaps far.
-    left = jnp.sum(jnp.minimum(own_gains, linear_gains))
-    damping = (where(base.is_start, 0, left) + _FAINTEST * base.goal) / reach / reach
+    gains = reduce_together({"left": jnp.minimum(own_gains, linear_gains)}, {"most": own_gains})
+    damping = (where(base.is_start, 0, gains["left"]) + _FAINTEST * base.goal) / reach / reach
     stiffness = own + damping + jnp.where(base.is_start, jnp.abs(g) / reach, 0)
-    return jnp.where(stiffness > 0, lax.rsqrt(stiffness), reach), damping, jnp.max(own_gains) / 2
+    return jnp.where(stiffness > 0, lax.rsqrt(stiffness), reach), damping, gains["most"] / 2
 
 
 def _is_seen(curvature: Array) -> Array:

@@ -20,6 +20,7 @@ from ttcg_jax._core.curvature import cone
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate, System
 from ttcg_jax._core.curvature.units import PROBES_A_PASS, Survey, ends_a_pass
+from ttcg_jax._core.reduction import total
 from ttcg_jax._core.vector import Vector, at_random
 
 _UNITS, _CONVEXITY, _NEWTON, _COMPLETE, _FIRST_CONE = range(5)
@@ -106,7 +107,7 @@ class Krylov(NamedTuple):
         survey = survey.shared(base)
         weights, is_last = survey.corrected(base, self.probes)
         is_concave = survey.is_concave(base).map(lambda down, g: down & (g != 0), base.free_g)
-        rounding = base.rounding(survey.weights).dot(survey.sums) / PROBES_A_PASS
+        rounding = total(base.rounding(survey.weights) * survey.sums) / PROBES_A_PASS
         is_unfelt = (base.reach / weights * base.reach).map(jnp.less, base.futile_gain)
         is_apart = is_concave.map(lambda a, b, c: a | b | ~c, is_unfelt, survey.is_seen(base))
         return self._replace(
@@ -194,7 +195,7 @@ class Krylov(NamedTuple):
         # In the next descent, a little damping holds each variable that has nothing left to gain.
         metric = self.weights / (self.weights / base.reach * base.goal / base.reach + 1)
         is_alone = self.is_apart.map(jnp.logical_or, ~(now.gain > 0) | now.is_down)
-        of_those_apart = (self.weights * g).only(self.is_apart).dot(g) / 2
+        of_those_apart = total((self.weights * g).only(self.is_apart) * g) / 2
         gain = iteration.gain + iteration.gain_left(self.least) + of_those_apart
         gain = where(now.is_down, 0, gain)
         return Curvature(

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core.control import select, stacked_apart, where
-from ttcg_jax._core.reduction import reduce_together
+from ttcg_jax._core.reduction import largest, reduce_together
 from ttcg_jax._core.vector import Vector
 
 LinearMap = Callable[[Vector], Vector]
@@ -65,9 +65,9 @@ class Conjugate(NamedTuple):
 
     @classmethod
     def begun(cls, system: System, b: Vector) -> "Conjugate":
-        size = (abs(b) * system.weights.map(jnp.sqrt)).max()
+        size = largest(abs(b) * system.weights.map(jnp.sqrt))
         blank, r = cls.blank(b), b / where(size > 0, size, 1)
-        d, sums = _preconditioned(system, r)
+        d, sums = _preconditioned(system, r, is_frequent=False)
         return cls(blank.tally._replace(size=size, **sums), blank.p, r, d)
 
     def stepped(self, system: System, product: Vector) -> "Conjugate":
@@ -79,7 +79,7 @@ class Conjugate(NamedTuple):
         is_down = ~((energy > 0) & (now.residual > 0))
         step = where(is_down, 0, now.residual / energy)
         r = self.r - step * (product + system.shift * (d / system.weights))
-        z, sums = _preconditioned(system, r)
+        z, sums = _preconditioned(system, r, is_frequent=True)
         beta = sums["residual"] / now.residual
         tally = now._replace(
             gain=now.gain + step * now.residual / 2,
@@ -120,7 +120,9 @@ class Conjugate(NamedTuple):
         return where(self.tally.inverse_roots > 0, 0.5 / self.tally.inverse_roots, np.inf)
 
 
-def _preconditioned(system: System, r: Vector) -> tuple[Vector, dict[str, Any]]:
+def _preconditioned(
+    system: System, r: Vector, *, is_frequent: bool
+) -> tuple[Vector, dict[str, Any]]:
     z = system.precondition(r)
     terms = {"residual": r * z, "norm": r * (r * system.weights)}
-    return z, reduce_together(terms, is_frequent=True)
+    return z, reduce_together(terms, is_frequent=is_frequent)

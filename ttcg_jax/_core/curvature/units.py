@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ttcg_jax._core.control import select, where
 from ttcg_jax._core.curvature.interface import BasePoint
-from ttcg_jax._core.reduction import reduce_together
+from ttcg_jax._core.reduction import largest, reduce_together
 from ttcg_jax._core.vector import Vector, at_random
 
 # A pass takes this many products, which gives each row's size to within a small factor.
@@ -86,7 +86,9 @@ class Survey(NamedTuple):
             new = jnp.where((size > 0) | (g == 0), new, jnp.maximum(new, reach / jnp.abs(g)))
             return jnp.where((new > 0) & (new < np.inf), new, weight)
 
-        is_last = (abs(off).max() < math.log(_FAR_OFF)) | (probes >= PROBES_A_PASS * _MOST_PASSES)
+        is_last = (largest(abs(off)) < math.log(_FAR_OFF)) | (
+            probes >= PROBES_A_PASS * _MOST_PASSES
+        )
         return self.weights.map(corrected, off, self.sizes, base.free_g, base.reach), is_last
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttcg_jax._core.control import where
+from ttcg_jax._core.control import computed_once, where
 from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import IDLE, Context, Progress, Scalars
 from ttcg_jax._core.method.search import Point, Trial
@@ -74,6 +74,7 @@ def allowed_for(solver: Solver, context: Context, now: Scalars, seen: Reading) -
         # It then counts as a fall, but not as one that fits a quadratic.
         is_lowest = origin.interpolated & (seen.value < now.best.value) & (by_slopes < 0)
         believed = where(is_lowest & (believed >= 0), _DOUBTED * by_slopes, believed)
+    believed, noise, learned = computed_once((believed, noise, learned))
     point = Point(step, believed, seen.slope)
     ceiling = context.start_value + solver.last_digits(context.start_value)
     return seen._replace(

@@ -6,6 +6,7 @@ import numpy as np
 from ttcg_jax._core.control import where
 from ttcg_jax._core.descent import infinity
 from ttcg_jax._core.descent.state import Context, Descent
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
 
@@ -36,8 +37,10 @@ def limited(solver: Solver, context: Context, descent: Descent) -> Descent:
         pace = manifold.pace(descent.d)
         longest = 1 / pace
     else:
-        pace = (abs(descent.d) / reach(solver, context, descent.x)).max()
-        longest, value, fall = SHARE_OF_REACH / pace, now.origin.value, -descent.g.dot(descent.d)
+        shares = abs(descent.d) / reach(solver, context, descent.x)
+        found = reduce_together({"slope": descent.g * descent.d}, {"pace": shares})
+        pace, value, fall = found["pace"], now.origin.value, -found["slope"]
+        longest = SHARE_OF_REACH / pace
         longest = where(fall * longest < _FLAT * jnp.abs(value) * context.unit, longest, np.inf)
         longest = jnp.minimum(longest, infinity.longest_step(solver, context, value, pace, fall))
     bracket = now.bracket._replace(step=jnp.fmin(now.bracket.step, longest))

@@ -13,6 +13,7 @@ from jax import Array, lax
 from ttcg_jax._core.control import any_member, select, where
 from ttcg_jax._core.geometry import Face
 from ttcg_jax._core.metrics.interface import Observation, Pair, Turn, View
+from ttcg_jax._core.reduction import reduce_together
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector, flat, shaped, times
 
@@ -78,15 +79,18 @@ class Dense(NamedTuple):
             else flat(pair.face(shaped(self.direction, pair.x)))
         )
         axis, s, energy = -self.origin_image, turn.step * flat(pair.d), turn.step * turn.dy
-        shrink, growth = lax.rsqrt(jnp.sum(axis * axis)), jnp.sqrt(turn.scale)
+        g = flat(pair.g)
+        sums = reduce_together(
+            {"axis": axis * axis, "y": axis * y_image, "gd": g * direction, "gs": g * s}
+        )
+        shrink, growth = lax.rsqrt(sums["axis"]), jnp.sqrt(turn.scale)
         v, direction = axis * shrink, direction * shrink
-        across = v * lax.rsqrt(energy) - (y_image - v * jnp.sum(v * y_image)) * (growth / energy)
+        across = v * lax.rsqrt(energy) - (y_image - v * (sums["y"] * shrink)) * (growth / energy)
         learns = turn.is_made & turn.is_curved & (shrink < jnp.inf) & (energy > 0)
         learned = growth * (self.factor - jnp.outer(direction, v)) + jnp.outer(s, across)
         factor = where(learns, learned, self.factor)
         if _blends(solver):
-            g = flat(pair.g)
-            learned = growth * (g_image - jnp.sum(g * direction) * v) + jnp.sum(g * s) * across
+            learned = growth * (g_image - sums["gd"] * shrink * v) + sums["gs"] * across
             image = where(turn.is_made, where(learns, learned, g_image), self.origin_image)
             direction = -times(factor, image)
             return Dense(factor, image, self.trial_image, direction, None), shaped(

@@ -11,6 +11,7 @@ from jax import Array
 
 from ttcg_jax import _checks
 from ttcg_jax._core import warm
+from ttcg_jax._core.control import stacked
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.state import State
 from ttcg_jax._core.vector import Vector
@@ -113,7 +114,7 @@ def save(solver: Solver, state: State, constraints: Any = None) -> Checkpoint:
             shelf = "arrays" if leaf.ndim or stored.is_vector(entry) else shelf
             shelves[shelf].append(leaf)
             names.append(f"{shelf}:{name}")
-    integers = jnp.stack([leaf.astype(jnp.int32) for leaf in shelves["integers"]])
+    integers = stacked([leaf.astype(jnp.int32) for leaf in shelves["integers"]])
     if label := formats.label(names, FORMAT_VERSION, _describe(solver)):
         integers = jnp.concatenate([integers, np.array(label, np.int32)])
     about = _describe(solver), FORMAT_VERSION, tuple(names), not solver.has_tolerance

@@ -30,11 +30,13 @@ from ttcg_jax._core.metrics.dense import Dense
 from ttcg_jax._core.reduction import total
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.standing import Standing, standing_of
-from ttcg_jax._core.state import State
+from ttcg_jax._core.state import RoundStart, State
 from ttcg_jax._core.status import RUNNING, Status
 
 # A new preconditioner costs a restart, so each serves for as many iterations as all before it.
 _FIRST_SETUP = 4
+# Polishing may take this many iterations, even after a start that was near the minimum.
+_LEAST_POLISH = 30
 
 
 def _products_wanted(state: State, standing: Standing) -> Array:
@@ -85,6 +87,7 @@ def base_point_of(solver: Solver, state: State, standing: Standing) -> BasePoint
         shift=standing.forecast.shift,
         futile_gain=standing.forecast.futile_gain * unit,
         precondition=_preconditioner(solver, state),
+        learned=_learned_factor(solver, state, standing),
         blur=solver.blur,
         eps=solver.gradient_eps,
         is_exact=solver.product_kind is not None and solver.product_kind.is_exact,
@@ -96,6 +99,18 @@ def _preconditioner(solver: Solver, state: State) -> LinearMap | None:
     if solver.setup is not None and isinstance(metric := state.descent.metric, Dense):
         return metric.apply
     return solver.set_up(state.context.preconditioner).precondition
+
+
+def _learned_factor(solver: Solver, state: State, standing: Standing) -> Array | None:
+    """Pairs are left out: they hold too few directions, and make the proof longer."""
+    if not (proves_with_its_metric(solver) and isinstance(metric := state.descent.metric, Dense)):
+        return None
+    return metric.factor * where(standing.has_scale, jnp.sqrt(standing.scale), 0)
+
+
+def proves_with_its_metric(solver: Solver) -> bool:
+    is_learned = solver.traits.is_self_scaled and not (solver.setup or solver.precondition)
+    return is_learned and solver.measuring is not None and solver.measuring.by == "krylov"
 
 
 def with_blank_setup(solver: Solver, oracle: Oracle, state: State) -> State:
@@ -144,7 +159,7 @@ def next_round(
     is_start = is_first & (context.start_norm == np.inf)
     context = context._replace(
         unit=base.unit,
-        budget=_budget(solver, now.nit, round_start.escapes),
+        budget=_budget(solver, round_start),
         most_growth=where(measured & ~is_first, 1.0, solver.scalar(start.MOST_GROWTH)),
         start_value=where(is_start, now.best.value, context.start_value),
         start_norm=where(is_start, now.best.norm, context.start_norm),
@@ -230,8 +245,12 @@ def _curvature(solver: Solver, state: State, base: BasePoint, measured: Array) -
     )
 
 
-def _budget(solver: Solver, nit: Array, escapes: Any) -> Array:
+def _budget(solver: Solver, following: RoundStart) -> Array:
     """A learned metric goes stale, and a new one is worth a share of the work so far."""
+    nit = following.nit
+    if solver.polishes:  # which is worth such a share too
+        most = jnp.minimum(nit + (nit >> 1) + _LEAST_POLISH, NEVER)
+        return where(verdict.suspects_a_symmetry(following), most, NEVER)
     if solver.setup is not None:
         _, products, period = solver.setup
         if period is None and not products:
@@ -241,5 +260,7 @@ def _budget(solver: Solver, nit: Array, escapes: Any) -> Array:
     if solver.measuring is None or solver.measuring.period is None:
         return jnp.int32(NEVER)
     return where(
-        escapes, 0, jnp.minimum(nit + jnp.maximum(solver.measuring.period, nit >> 1), NEVER)
+        following.escapes,
+        0,
+        jnp.minimum(nit + jnp.maximum(solver.measuring.period, nit >> 1), NEVER),
     )

@@ -112,6 +112,17 @@ class Solver:
         return self.measuring is not None and self.measuring.at_start
 
     @property
+    def polishes(self) -> bool:
+        """Whether a descent goes further at a symmetry, to shorten the proof that follows it.
+
+        A symmetry's eigenvalues are as far from zero as the gradient is, and the proof must resolve
+        each one that the shift does not blur. In single precision rounding spreads them anyway.
+        """
+        has_digits = self.product_kind is not None and self.product_kind.is_exact
+        has_digits &= self.eps <= float(np.finfo(np.float64).eps)
+        return has_digits and not self.setup and (self.measuring and self.measuring.by) == "krylov"
+
+    @property
     def products_a_measurement(self) -> int:
         """A rough count of the products in one measurement."""
         if self.measuring is None:

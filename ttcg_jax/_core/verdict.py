@@ -212,6 +212,13 @@ def _forecast(
     )
 
 
+def suspects_a_symmetry(following: RoundStart) -> Array:
+    """Whether the next round searches along a curvature so slight that it is likely to be none."""
+    assert following.forecast is not None
+    _, shift, futile_gain, _ = following.forecast
+    return following.escapes & (shift <= _SMALL_SHIFT) & (futile_gain == 0)
+
+
 def _had_its_chance(solver: Solver, state: State, found: Findings) -> Array:
     """Whether the round set out with all that can be known, so that another would do no better."""
     now, round_start = state.descent.scalars, state.round_start

@@ -28,6 +28,7 @@ class BasePoint(NamedTuple):
     blur: Callable[[Vector], Vector]  # as `Solver.blur`
     eps: float  # the relative error of a gradient
     is_exact: bool  # false if products are differences of gradients
+    learned: Array | None = None  # the descent's Z, with ZZᵀ near H⁻¹ where it has explored
 
     @property
     def g(self) -> Vector:

@@ -21,7 +21,7 @@ from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate, System
 from ttcg_jax._core.curvature.units import PROBES_A_PASS, Survey, ends_a_pass
 from ttcg_jax._core.reduction import total
-from ttcg_jax._core.vector import Vector, at_random
+from ttcg_jax._core.vector import Vector, at_random, flat, shaped, times
 
 _UNITS, _CONVEXITY, _NEWTON, _COMPLETE, _FIRST_CONE = range(5)
 # There are so many searches within the cone, each a phase: one from the direction that was met, and
@@ -31,6 +31,9 @@ _CONE_SEARCHES = 4
 _SHARE_OF_ALLOWED = 0.25
 # A step that gains more may lack this share of its own gain, since a descent follows it anyway.
 _SHARE_OF_GAIN = 1e-4
+# A learned metric knows nothing of where the descent has not been, so it gets this share of the
+# weights added. Then no eigenvalue falls below that share of what the weights alone would give.
+_SHARE_OF_WEIGHTS = 0.1
 
 
 @stacked_apart
@@ -125,6 +128,10 @@ class Krylov(NamedTuple):
     def system(self, base: BasePoint) -> System:
         def precondition(r: Vector) -> Vector:
             z = self.weights * r if base.precondition is None else base.precondition(r)
+            if base.learned is not None:
+                z = _SHARE_OF_WEIGHTS * z + shaped(
+                    times(base.learned, times(flat(r), base.learned)), r
+                )
             return self.coupled(base, z)
 
         return System(self.weights, base.shift, precondition)
@@ -174,7 +181,9 @@ class Krylov(NamedTuple):
         )
 
     def _is_done(self, base: BasePoint) -> Array:
-        has_proved = self.iteration.has_proved(is_diagonal=base.precondition is None)
+        has_proved = self.iteration.has_proved(
+            is_diagonal=base.precondition is None and base.learned is None
+        )
         return where(self.has_bound, self._is_bounded(base), has_proved)
 
     def _moved_on(self, is_done: Array, following: Array | int) -> "Krylov":
@@ -197,7 +206,11 @@ class Krylov(NamedTuple):
         is_alone = self.is_apart.map(jnp.logical_or, ~(now.gain > 0) | now.is_down)
         of_those_apart = total((self.weights * g).only(self.is_apart) * g) / 2
         gain = iteration.gain + iteration.gain_left(self.least) + of_those_apart
-        gain = where(now.is_down, 0, gain)
+        gain, least = where(now.is_down, 0, gain), self.least
+        if base.learned is not None:
+            # The verdict needs the curvature of H itself, which M has raised by at most its trace.
+            diagonal = shaped(jnp.sum(base.learned * base.learned, 1), g)
+            least /= _SHARE_OF_WEIGHTS + total(diagonal / self.weights)
         return Curvature(
             weights=metric,
             factor=None,
@@ -209,6 +222,6 @@ class Krylov(NamedTuple):
             inward=-(self.weights * g).only(self.is_concave),
             own=None,
             weakest=iteration.d * lax.rsqrt(now.length),
-            least=where(now.is_down, now.curvature, jnp.maximum(self.least - base.shift, 0)),
+            least=where(now.is_down, now.curvature, jnp.maximum(least - base.shift, 0)),
             resolution=base.eps,
         )

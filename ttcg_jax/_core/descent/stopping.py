@@ -14,6 +14,7 @@ from ttcg_jax._core.descent.reading import Reading
 from ttcg_jax._core.descent.state import (
     BREAKDOWN,
     IDLE,
+    NEVER,
     SETTLED,
     SPENT,
     STALLED,
@@ -37,6 +38,8 @@ _SHARE_OF_NOTHING = 1e-16
 _DIGITS_OF_NOTHING = 1.5
 # A descent aims this many times lower than the verdict asks, since its own forecast is rough.
 LEEWAY = 10
+# A descent that polishes aims this many times lower still, for three more digits of the gradient.
+_POLISHED = 1e6
 
 
 def gradient_test(solver: Solver, norm: Array, length: Any, start_norm: Array) -> Array:
@@ -114,6 +117,8 @@ def _has_settled(
     forecast = now.bracket.step * turn.slope * (-0.5 * context.per_unit)
     # Without full memory, the next step gains only a small part of what is left.
     gain = forecast * (turn.scale if solver.traits.is_self_scaled else now.nit.astype(solver.dtype))
+    if solver.polishes:  # its descents have a budget only for that
+        gain *= where(context.budget < NEVER, solver.scalar(_POLISHED), 1)
     is_idle = now.progress.wait >= IDLE
     is_little = is_negligible(solver, context, now.origin.value, seen.norm, gain, is_idle)
     if solver.measures_start:

@@ -131,9 +131,19 @@ def computed_once(tree: T) -> T:
     return unpack(_behind_a_barrier(pack(tree)))
 
 
+def read_each_turn(tree: T) -> Callable[[Any], T]:
+    """For a loop's body: these scalars, given a value that changes from turn to turn.
+
+    A CPU would otherwise hoist each scalar, and all that follows from it, as a kernel of its own.
+    """
+    pack, unpack = stacking(tree)
+    stacks = pack(tree)
+    return lambda changing: unpack(_behind_a_barrier((stacks, changing))[0])
+
+
 @jax.jit
-def _behind_a_barrier(arrays: list[Array]) -> list[Array]:
-    return lax.platform_dependent(arrays, cpu=lax.optimization_barrier, default=lambda same: same)
+def _behind_a_barrier(tree: T) -> T:
+    return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
 @jax.jit

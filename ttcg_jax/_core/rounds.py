@@ -16,6 +16,7 @@ from ttcg_jax._core.control import (
     each,
     once_if,
     rarely,
+    read_each_turn,
     select,
     select_members,
     while_loop,
@@ -136,6 +137,8 @@ def _after_probe(solver: Solver, oracle: Oracle, state: State, standing: Standin
 def _descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) -> Run:
     """Take trips until the descent ends. The loop carries no other part of the state."""
     state = begun.state
+    vectors = {"span": state.context.span, "preconditioner": state.context.preconditioner}
+    scalars = read_each_turn(state.context._replace(span=None, preconditioner=None))
 
     def goes_on(descent: Descent, notes: Any, allowance: Any) -> Array:
         return any_member(descent.scalars.is_active) & is_left(allowance)
@@ -148,7 +151,7 @@ def _descend(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None) ->
         x = lax.optimization_barrier(x)
         value, gradient, extra = oracle.evaluate(x)
         at = Evaluation(x, lax.optimization_barrier(gradient), extra)
-        descent, turn = trip.advance(solver, state.context, descent, at, value)
+        descent, turn = trip.advance(solver, scalars(x)._replace(**vectors), descent, at, value)
         if watch is not None:
             (descent, *_), notes = watch(state._replace(descent=descent), turn, notes)
         return descent, notes, None if allowance is None else allowance - 1

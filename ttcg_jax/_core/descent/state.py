@@ -27,6 +27,7 @@ NEVER = 2**30
 IDLE = 2
 
 
+@stacked_apart
 class Context(NamedTuple):
     """What stays fixed during one descent."""
 

@@ -164,6 +164,7 @@ def test_the_core_has_layers_too():
         {"state"},
         {"plateau", "steering", "warm"},
         {"criteria"},
+        {"standing"},
         {"verdict"},
         {"review"},
         {"rounds", "__init__"},

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 import ttcg_jax
+from benchmarks import sets
+from benchmarks.comparison import geometric_mean
 from benchmarks.problems import families_further
 from benchmarks.problems.rosenbrock import chained_rosenbrock, standard_start
 from benchmarks.protocol import GTOL, MAX_GRADIENTS, Case
@@ -19,6 +21,8 @@ from benchmarks.timing import compile_seconds
 
 SIZES = (12, 12_000)
 REPEATS = 3
+# A mean over the real jobs is steady with fewer.
+REPEATS_OF_A_JOB = 2
 MOST_RATIO = {"given": 1.3, "default": 2.2}
 TESTS = {"given": f"gtol={GTOL:g}", "default": "no tolerance"}
 
@@ -51,6 +55,18 @@ def _measure(case: Case, repeats: int) -> Row:
     return {f"{name}_seconds": min(seconds) for name, seconds in times.items()}
 
 
+def _on_real_jobs(settings: Settings) -> Row:
+    """The geometric mean of each solve's time."""
+    records = Records(settings.out / "compiling_jobs.csv")
+    jobs = [job for name in sets.REAL_JOBS for job in sets.load(name, quick=False).values()]
+    for job in jobs:
+        if settings.measure and not settings.quick and not records.select(problem=job.name):
+            records.add({"problem": job.name} | _measure(job, REPEATS_OF_A_JOB))
+    columns = [f"{name}_seconds" for name in SOLVES]
+    means = {column: geometric_mean(row[column] for row in records.rows) for column in columns}
+    return {"problem": f"{len(records.rows)} real jobs", "n": None} | means
+
+
 def run(settings: Settings) -> Findings:
     records = Records(settings.out / "compiling.csv")
     for case in _cases()[: 1 if settings.quick else None]:
@@ -58,15 +74,18 @@ def run(settings: Settings) -> Findings:
         if settings.measure and not records.select(**key):
             records.add(key | _measure(case, 1 if settings.quick else REPEATS))
     lines, targets = [], []
-    for row in records.rows:
+    on_jobs = _on_real_jobs(settings)
+    for row in records.rows + [on_jobs] * bool(on_jobs["optax_seconds"]):
         for name, test in TESTS.items():
             ours, peer = row[f"{name}_seconds"], row["optax_seconds"]
             lines.append([row["problem"], test, *map(figure, (row["n"], ours, peer, ours / peer))])
-            what = f"{row['problem']}, n = {row['n']:,}, {test}: time to compile / optax.lbfgs"
+            size = f", n = {row['n']:,}" if row["n"] else ""
+            what = f"{row['problem']}{size}, {test}: time to compile / optax.lbfgs"
             targets.append(Target(what, ours / peer, "≤", MOST_RATIO[name]))
     method = (
         "Tracing, lowering and compiling a solve, with ttcg's whole result. The best of "
-        f"{REPEATS}, each with JAX's caches emptied and none on disk."
+        f"{REPEATS}, each with JAX's caches emptied and none on disk. The real jobs are "
+        f"a geometric mean, each the best of {REPEATS_OF_A_JOB}."
     )
     header = ["objective", "ttcg's test", "n", "ttcg, s", "optax.lbfgs, s", "ratio"]
     return Findings("Compiling", [method, table(header, lines)], targets)

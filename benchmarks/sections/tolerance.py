@@ -17,7 +17,7 @@ from benchmarks.solvers.compiled import compile_loop
 from benchmarks.solvers.interface import Objective
 from benchmarks.timing import compile_program, in_turns
 
-MOST_TIME_RATIO = 3
+MOST_TIME_RATIO = 2
 REPEAT_SECONDS = 0.2
 
 

@@ -131,17 +131,21 @@ def is_on_a_plateau(facts: Facts) -> Any:
     return facts.fading.has_run_off | (facts.fading.is_everywhere & is_level)
 
 
-def is_blurred(facts: Facts) -> Any:
-    """Whether the rounding of x shows in f, and could hide the slope of an unresolved valley."""
+def shows_rounding(facts: Facts) -> Any:
+    """Whether the rounding of x shows in an f that is no exact fit."""
     noise = noise_of_rounding(facts)
     shows = noise > MOST_NOISE * facts.size
     # A valley that has only opened on the way is no symmetry, so any noise that matters counts.
     shows |= (noise > facts.goal) & facts.fading.is_in_a_new_valley
-    shows &= _EXACT_FIT * noise < facts.size
+    return shows & (_EXACT_FIT * noise < facts.size)
+
+
+def is_blurred(facts: Facts) -> Any:
+    """Whether that rounding could hide the slope of an unresolved valley."""
     is_unresolved = facts.least < _RESOLVED * facts.resolution
     # Where only a second pass resolves the valley, no gain is forgiven.
     is_unresolved |= (facts.least < _RESOLVED * facts.eps) & ~has_little_to_gain(facts)
-    return shows & is_unresolved & (facts.size > facts.goal + facts.rounding)
+    return shows_rounding(facts) & is_unresolved & (facts.size > facts.goal + facts.rounding)
 
 
 def status_at_rest(facts: Facts) -> Any:

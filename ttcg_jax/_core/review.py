@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttcg_jax._core import steering, verdict
+from ttcg_jax._core import criteria, steering, verdict
 from ttcg_jax._core.control import any_member, first_of, select, select_members, where
-from ttcg_jax._core.curvature import BasePoint, Curvature
+from ttcg_jax._core.curvature import BasePoint, Curvature, Learned
 from ttcg_jax._core.curvature.hessian import Hessian
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.curvature.linear import LinearMap
@@ -87,7 +87,7 @@ def base_point_of(solver: Solver, state: State, standing: Standing) -> BasePoint
         shift=standing.forecast.shift,
         futile_gain=standing.forecast.futile_gain * unit,
         precondition=_preconditioner(solver, state),
-        learned=_learned_factor(solver, state, standing),
+        learned=_learned(solver, state, standing),
         blur=solver.blur,
         eps=solver.gradient_eps,
         is_exact=solver.product_kind is not None and solver.product_kind.is_exact,
@@ -101,16 +101,18 @@ def _preconditioner(solver: Solver, state: State) -> LinearMap | None:
     return solver.set_up(state.context.preconditioner).precondition
 
 
-def _learned_factor(solver: Solver, state: State, standing: Standing) -> Array | None:
-    """Pairs are left out: they hold too few directions, and make the proof longer."""
-    if not (proves_with_its_metric(solver) and isinstance(metric := state.descent.metric, Dense)):
+def _learned(solver: Solver, state: State, standing: Standing) -> Learned | None:
+    """Only a matrix serves. Pairs hold too few directions, and make the proof longer."""
+    if not (solver.proves_with_its_metric and isinstance(metric := state.descent.metric, Dense)):
         return None
-    return metric.factor * where(standing.has_scale, jnp.sqrt(standing.scale), 0)
+    size = jnp.abs(state.descent.scalars.best.value) * standing.unit
 
+    def may_serve(rounding: Array) -> Array:
+        # Then the verdict asks for H's own least curvature, which a good metric would hide.
+        may_be_blurred = criteria.shows_rounding(criteria.Facts(size=size, rounding=rounding))
+        return standing.has_scale & ~may_be_blurred
 
-def proves_with_its_metric(solver: Solver) -> bool:
-    is_learned = solver.traits.is_self_scaled and not (solver.setup or solver.precondition)
-    return is_learned and solver.measuring is not None and solver.measuring.by == "krylov"
+    return Learned(lambda v: metric.apply(v) * standing.scale, may_serve)
 
 
 def with_blank_setup(solver: Solver, oracle: Oracle, state: State) -> State:

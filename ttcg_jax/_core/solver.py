@@ -112,6 +112,16 @@ class Solver:
         return self.measuring is not None and self.measuring.at_start
 
     @property
+    def proves(self) -> bool:
+        """Whether it checks a minimum by a Krylov measurement."""
+        return self.measuring is not None and self.measuring.by == "krylov"
+
+    @property
+    def proves_with_its_metric(self) -> bool:
+        """Whether a matrix that the descent has learned preconditions that."""
+        return self.proves and self.traits.is_self_scaled and not (self.setup or self.precondition)
+
+    @property
     def polishes(self) -> bool:
         """Whether a descent goes further at a symmetry, to shorten the proof that follows it.
 
@@ -120,7 +130,7 @@ class Solver:
         """
         has_digits = self.product_kind is not None and self.product_kind.is_exact
         has_digits &= self.eps <= float(np.finfo(np.float64).eps)
-        return has_digits and not self.setup and (self.measuring and self.measuring.by) == "krylov"
+        return self.proves and has_digits and not self.setup
 
     @property
     def products_a_measurement(self) -> int:

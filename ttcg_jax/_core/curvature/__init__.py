@@ -5,12 +5,12 @@ interrupt can stop it between any two products, and a loop on the host can drive
 """
 
 from ttcg_jax._core.curvature.hessian import Hessian, can_refine
-from ttcg_jax._core.curvature.interface import BasePoint, Curvature, Measurement
+from ttcg_jax._core.curvature.interface import BasePoint, Curvature, Learned, Measurement
 from ttcg_jax._core.curvature.krylov import Krylov
 from ttcg_jax._core.solver import Solver
 from ttcg_jax._core.vector import Vector
 
-__all__ = ["BasePoint", "Curvature", "Measurement", "new_measurement"]
+__all__ = ["BasePoint", "Curvature", "Learned", "Measurement", "new_measurement"]
 
 
 def new_measurement(solver: Solver, like: Vector) -> Measurement:

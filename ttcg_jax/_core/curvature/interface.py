@@ -9,6 +9,13 @@ from ttcg_jax._core.geometry import Face, Geometry
 from ttcg_jax._core.vector import Vector
 
 
+class Learned(NamedTuple):
+    """The descent's own metric, which is near H⁻¹ in the directions that it has explored."""
+
+    apply: Callable[[Vector], Vector]
+    may_serve: Callable[[Array], Array]  # given the measurement's `rounding`
+
+
 class BasePoint(NamedTuple):
     """The point at which to measure, and what the solver knows there."""
 
@@ -28,7 +35,7 @@ class BasePoint(NamedTuple):
     blur: Callable[[Vector], Vector]  # as `Solver.blur`
     eps: float  # the relative error of a gradient
     is_exact: bool  # false if products are differences of gradients
-    learned: Array | None = None  # the descent's Z, with ZZᵀ near H⁻¹ where it has explored
+    learned: Learned | None = None
 
     @property
     def g(self) -> Vector:
@@ -75,7 +82,7 @@ class Curvature(NamedTuple):
     inward: Vector  # −gᵢ/|Hᵢᵢ| where Hᵢᵢ < 0, however flat f is there, and 0 elsewhere
     own: Vector | None  # |Hᵢᵢ| if it is known, and 0 where a variable shows no curvature at all
     weakest: Vector  # a direction of the least curvature, of length 1 in the scaled variables
-    least: Array  # that curvature, or a lower bound if it is not negative
+    least: Array  # that curvature, or if it is not negative a lower bound, as preconditioned
     resolution: Any  # the error of that curvature
 
 

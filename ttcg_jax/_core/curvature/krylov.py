@@ -21,7 +21,7 @@ from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate, System
 from ttcg_jax._core.curvature.units import PROBES_A_PASS, Survey, ends_a_pass
 from ttcg_jax._core.reduction import total
-from ttcg_jax._core.vector import Vector, at_random, flat, shaped, times
+from ttcg_jax._core.vector import Vector, at_random
 
 _UNITS, _CONVEXITY, _NEWTON, _COMPLETE, _FIRST_CONE = range(5)
 # There are so many searches within the cone, each a phase: one from the direction that was met, and
@@ -129,9 +129,8 @@ class Krylov(NamedTuple):
         def precondition(r: Vector) -> Vector:
             z = self.weights * r if base.precondition is None else base.precondition(r)
             if base.learned is not None:
-                z = _SHARE_OF_WEIGHTS * z + shaped(
-                    times(base.learned, times(flat(r), base.learned)), r
-                )
+                mixed = base.learned.apply(r) + _SHARE_OF_WEIGHTS * z
+                z = select(base.learned.may_serve(self.rounding), mixed, z)
             return self.coupled(base, z)
 
         return System(self.weights, base.shift, precondition)
@@ -181,9 +180,10 @@ class Krylov(NamedTuple):
         )
 
     def _is_done(self, base: BasePoint) -> Array:
-        has_proved = self.iteration.has_proved(
-            is_diagonal=base.precondition is None and base.learned is None
-        )
+        is_diagonal: Any = base.precondition is None
+        if base.learned is not None:
+            is_diagonal = ~base.learned.may_serve(self.rounding)
+        has_proved = self.iteration.has_proved(is_diagonal=is_diagonal)
         return where(self.has_bound, self._is_bounded(base), has_proved)
 
     def _moved_on(self, is_done: Array, following: Array | int) -> "Krylov":
@@ -206,11 +206,7 @@ class Krylov(NamedTuple):
         is_alone = self.is_apart.map(jnp.logical_or, ~(now.gain > 0) | now.is_down)
         of_those_apart = total((self.weights * g).only(self.is_apart) * g) / 2
         gain = iteration.gain + iteration.gain_left(self.least) + of_those_apart
-        gain, least = where(now.is_down, 0, gain), self.least
-        if base.learned is not None:
-            # The verdict needs the curvature of H itself, which M has raised by at most its trace.
-            diagonal = shaped(jnp.sum(base.learned * base.learned, 1), g)
-            least /= _SHARE_OF_WEIGHTS + total(diagonal / self.weights)
+        gain = where(now.is_down, 0, gain)
         return Curvature(
             weights=metric,
             factor=None,
@@ -222,6 +218,6 @@ class Krylov(NamedTuple):
             inward=-(self.weights * g).only(self.is_concave),
             own=None,
             weakest=iteration.d * lax.rsqrt(now.length),
-            least=where(now.is_down, now.curvature, jnp.maximum(least - base.shift, 0)),
+            least=where(now.is_down, now.curvature, jnp.maximum(self.least - base.shift, 0)),
             resolution=base.eps,
         )

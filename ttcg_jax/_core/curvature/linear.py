@@ -106,13 +106,13 @@ class Conjugate(NamedTuple):
         now = self.tally
         return now.residual / now.growth / (2 * least) * now.size * now.size
 
-    def has_proved(self, *, is_diagonal: bool) -> Array:
+    def has_proved(self, *, is_diagonal: Any) -> Array:
         """For a random b, whether `least` holds. `is_diagonal` says that M is the weights.
 
         Under any other M the residuals are not orthogonal in the norm that the proof needs.
         """
         now = self.tally
-        return now.norm * now.size**2 <= MISSED_PART**2 * (now.growth if is_diagonal else 1)
+        return now.norm * now.size**2 <= MISSED_PART**2 * where(is_diagonal, now.growth, 1)
 
     @property
     def least(self) -> Array:

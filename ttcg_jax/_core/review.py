@@ -29,7 +29,7 @@ from ttcg_jax._core.metrics import acts_alike, diverted, renewed
 from ttcg_jax._core.metrics.dense import Dense
 from ttcg_jax._core.reduction import total
 from ttcg_jax._core.solver import Solver
-from ttcg_jax._core.standing import Standing, standing_of
+from ttcg_jax._core.standing import Standing, first_shift, standing_of
 from ttcg_jax._core.state import RoundStart, State
 from ttcg_jax._core.status import RUNNING, Status
 
@@ -106,11 +106,12 @@ def _learned(solver: Solver, state: State, standing: Standing) -> Learned | None
     if not (solver.proves_with_its_metric and isinstance(metric := state.descent.metric, Dense)):
         return None
     size = jnp.abs(state.descent.scalars.best.value) * standing.unit
+    has_flat_directions = standing.forecast.shift > first_shift(solver)
 
     def may_serve(rounding: Array) -> Array:
-        # Then the verdict asks for H's own least curvature, which a good metric would hide.
+        # With rounding, the verdict asks for H's own least curvature, which a good metric hides.
         may_be_blurred = criteria.shows_rounding(criteria.Facts(size=size, rounding=rounding))
-        return standing.has_scale & ~may_be_blurred
+        return standing.has_scale & ~has_flat_directions & ~may_be_blurred
 
     return Learned(lambda v: metric.apply(v) * standing.scale, may_serve)
 

@@ -55,6 +55,10 @@ def standing_of(solver: Solver, state: State) -> Standing:
     )
 
 
+def first_shift(solver: Solver) -> Array:
+    return solver.scalar(max(_FIRST_SHIFT * solver.eps, _LEAST_SHIFT))
+
+
 def believed_noise(state: State) -> Array:
     """The noise that the searches saw in f, as far as it may still hold at the best point."""
     now = state.descent.scalars
@@ -73,7 +77,7 @@ def _has_gained(solver: Solver, state: State, goal: Array) -> Array:
 def _standing_forecast(solver: Solver, state: State) -> Forecast:
     """The last measurement's forecast, unless f has since fallen by more than twice its margin."""
     forecast, value, _ = state.round_start.forecast, *state.descent.scalars.best
-    least = solver.scalar(max(_FIRST_SHIFT * solver.eps, _LEAST_SHIFT))
+    least = first_shift(solver)
     blank = Forecast.blank(solver.dtype)._replace(shift=least, is_near=np.False_)  # type: ignore[arg-type]
     if forecast is None or solver.measuring is None:
         return blank

@@ -19,4 +19,4 @@ def new_measurement(solver: Solver, like: Vector) -> Measurement:
         is_exact = solver.product_kind is not None and solver.product_kind.is_exact
         may_repeat = can_refine(solver.gradient_eps, is_exact) or solver.box is not None
         return Hessian.new(like, solver.measuring.columns, may_repeat=may_repeat)
-    return Krylov.new(like)
+    return Krylov.new(like, has_learned=solver.proves_with_its_metric)

@@ -5,6 +5,8 @@
    none and bound the eigenvalues from below.
 3. Conjugate gradients on −g find Newton's step, until that bound shows how little they still lack.
 
+A matrix that the descent has learned preconditions the last two, for as long as it serves well.
+
 If bounds may block the negative curvature, the searches of `cone.py` look for a feasible direction.
 If they find none, the variables on those bounds are held, and the second phase begins again.
 """
@@ -34,6 +36,14 @@ _SHARE_OF_GAIN = 1e-4
 # A learned metric knows nothing of where the descent has not been, so it gets this share of the
 # weights added. Then no eigenvalue falls below that share of what the weights alone would give.
 _SHARE_OF_WEIGHTS = 0.1
+# The proof begins again with the weights alone after this many steps for each unknown, which is
+# twice what exact arithmetic needs.
+_MOST_STEPS_AN_UNKNOWN = 2
+# Flat directions share one eigenvalue under the weights, but a learned metric gives each its own.
+# So the proof gives up on that sooner once it has met an eigenvalue below this.
+_NEARLY_FLAT = 1e-5
+# It then has this many times the steps so far, which is enough for a few such eigenvalues.
+_PATIENCE = 3
 
 
 @stacked_apart
@@ -46,12 +56,14 @@ class Krylov(NamedTuple):
     is_apart: Vector  # these variables take no part in the iteration; their weights stand for them
     is_concave: Vector  # those of them that have a slope, and along which f curves down
     iteration: Conjugate  # the first phase borrows its vectors
+    credit: Any = None  # the further steps of the proof that a learned metric may take, if any
 
     @classmethod
-    def new(cls, like: Vector) -> "Krylov":
+    def new(cls, like: Vector, *, has_learned: bool = False) -> "Krylov":
         zero, none = jnp.zeros((), like.dtype), like.zeros().map(jnp.not_equal, 0)
         phase, probes, ones = jnp.int32(_UNITS), jnp.int32(0), like.zeros() + 1
-        return cls(phase, probes, zero, zero, ones, none, none, Conjugate.blank(like))
+        credit = probes if has_learned else None
+        return cls(phase, probes, zero, zero, ones, none, none, Conjugate.blank(like), credit)
 
     def cleared(self) -> "Krylov":
         none, zero = jnp.zeros_like(self.probes), jnp.zeros_like(self.least)
@@ -83,6 +95,8 @@ class Krylov(NamedTuple):
             now = now._if(is_in_the_cone, lambda now: now._searched(base, product))
         now = now.surveyed(base, product)
         is_new = now.phase != self.phase
+        if base.learned is not None:
+            is_new |= self.has_units & (self.credit > 0) & (now.credit == 0)
         return now._if(is_new & (now.wanted() > 0), lambda now: now._begun(base))
 
     def surveyed(self, base: BasePoint, product: Vector) -> "Krylov":
@@ -113,9 +127,13 @@ class Krylov(NamedTuple):
         rounding = total(base.rounding(survey.weights) * survey.sums) / PROBES_A_PASS
         is_unfelt = (base.reach / weights * base.reach).map(jnp.less, base.futile_gain)
         is_apart = is_concave.map(lambda a, b, c: a | b | ~c, is_unfelt, survey.is_seen(base))
+        rounding, credit = jnp.fmax(rounding, 0), self.credit
+        if base.learned is not None:
+            credit = first_of((base.learned.may_serve(rounding), _full_credit(base)), otherwise=0)
         return self._replace(
             phase=first_of((is_last, _CONVEXITY), otherwise=_UNITS),
-            rounding=jnp.fmax(rounding, 0),
+            rounding=rounding,
+            credit=credit,
             weights=weights,
             is_apart=is_apart,
             is_concave=is_concave,
@@ -130,7 +148,7 @@ class Krylov(NamedTuple):
             z = self.weights * r if base.precondition is None else base.precondition(r)
             if base.learned is not None:
                 mixed = base.learned.apply(r) + _SHARE_OF_WEIGHTS * z
-                z = select(base.learned.may_serve(self.rounding), mixed, z)
+                z = select(self.credit > 0, mixed, z)
             return self.coupled(base, z)
 
         return System(self.weights, base.shift, precondition)
@@ -158,9 +176,14 @@ class Krylov(NamedTuple):
             on_a_bound = self.coupled(base, iteration.d).only(cone.is_on_a_bound(base))
             may_be_blocked = is_down & (iteration.tally.curvature < 0) & (abs(on_a_bound).max() > 0)
         cases = (may_be_blocked, _FIRST_CONE), (is_down, _COMPLETE)
-        return now._moved_on(
-            now._is_done(base) | is_down, first_of(*cases, otherwise=self.phase + 1)
-        )
+        is_over = now._is_done(base) | is_down
+        now = now._moved_on(is_over, first_of(*cases, otherwise=self.phase + 1))
+        if base.learned is None:
+            return now
+        left = jnp.maximum(self.credit - 1, 0)
+        if_flat = jnp.minimum(left, _PATIENCE * (_full_credit(base) - left))
+        left = where(iteration.least > _NEARLY_FLAT, left, if_flat)
+        return now._replace(credit=where(is_over | self.has_bound, self.credit, left))
 
     def _searched(self, base: BasePoint, product: Vector) -> "Krylov":
         search = cone.stepped(base, self.weights, self.iteration, self.coupled(base, product))
@@ -180,9 +203,7 @@ class Krylov(NamedTuple):
         )
 
     def _is_done(self, base: BasePoint) -> Array:
-        is_diagonal: Any = base.precondition is None
-        if base.learned is not None:
-            is_diagonal = ~base.learned.may_serve(self.rounding)
+        is_diagonal = base.precondition is None and (base.learned is None or self.credit == 0)
         has_proved = self.iteration.has_proved(is_diagonal=is_diagonal)
         return where(self.has_bound, self._is_bounded(base), has_proved)
 
@@ -221,3 +242,7 @@ class Krylov(NamedTuple):
             least=where(now.is_down, now.curvature, jnp.maximum(self.least - base.shift, 0)),
             resolution=base.eps,
         )
+
+
+def _full_credit(base: BasePoint) -> int:
+    return _MOST_STEPS_AN_UNKNOWN * sum(block.size for block in base.x.blocks)

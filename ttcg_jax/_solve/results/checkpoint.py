@@ -226,10 +226,7 @@ def load(solver: Solver, checkpoint: Checkpoint, fresh: State) -> tuple[State, A
         raise ValueError(_OTHER_X)
     saved = stored.filled(fresh.to_store(), entries)
     measured = stored.named({"measurement": saved.measurement})
-    has_measurement = entries.keys() >= measured.keys()
-    # Earlier formats ran that proof in another metric, so it cannot go on.
-    has_measurement &= checkpoint.version >= 5 or not solver.proves_with_its_metric
-    saved = warm.restored(saved, fresh, has_measurement=has_measurement)
+    saved = warm.restored(saved, fresh, has_measurement=entries.keys() >= measured.keys())
     if checkpoint.version >= 3:
         return saved, _is_labelled_so(checkpoint)
     # Those formats could also stop within a restart or a check, which begins again.

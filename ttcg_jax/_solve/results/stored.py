@@ -47,7 +47,7 @@ _TABLE: dict[type, str] = {
     Curvature: "weights factor newton gain sure_gain is_bounded rounding inward own weakest least "
     "resolution",
     krylov.Krylov: "phase=stage_phase probes=stage_probes rounding=stage_rounding "
-    "least=stage_least weights=units is_apart is_concave=is_on_a_tail iteration",
+    "least=stage_least weights=units is_apart is_concave=is_on_a_tail iteration credit",
     linear.Conjugate: "tally p r d",
     linear.Tally: "size residual norm gain inverse_roots growth curvature length is_down",
     diagonal.Diagonal: "weights evidence",

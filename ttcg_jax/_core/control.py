@@ -81,15 +81,20 @@ def each(function: Callable[[Any], T], stack: Any) -> T:
 
 
 def while_loop(
-    goes_on: Callable[..., Array], body: Callable[..., Any], *carry: Any, hands_on: bool = False
+    goes_on: Callable[..., Array],
+    body: Callable[..., Any],
+    *carry: Any,
+    hands_on: bool = False,
+    apart: bool = True,
 ) -> Any:
     """`lax.while_loop` on several parts, each with its scalars stacked.
 
     Each separate scalar would cost a kernel, to compile and to launch. Under `vmap` a stack is
     batched as a whole, so a scalar that the batch must share belongs in a part of its own. Set
     `hands_on` if the body computes no scalars itself, and only passes on those of inner loops.
+    Unset `apart` if it has no inner loop for the sake of which records should be `stacked_apart`.
     """
-    packs, unpacks = zip(*map(stacking, carry), strict=True)
+    packs, unpacks = zip(*(stacking(part, apart=apart) for part in carry), strict=True)
 
     def packed(carry: Any, are_new: bool) -> Any:
         pairs = zip(packs, carry, strict=True)
@@ -138,7 +143,11 @@ def read_each_turn(tree: T) -> Callable[[Any], T]:
     """
     pack, unpack = stacking(tree)
     stacks = pack(tree)
-    return lambda changing: unpack(_behind_a_barrier((stacks, changing))[0])
+
+    def on_cpu(changing: Any) -> T:
+        return unpack(lax.optimization_barrier((stacks, changing))[0])
+
+    return lambda changing: lax.platform_dependent(changing, cpu=on_cpu, default=lambda _: tree)
 
 
 @jax.jit
@@ -166,12 +175,14 @@ def stacked_apart(record: type[T]) -> type[T]:
     return record
 
 
-def stacking(example: T) -> tuple[Callable[..., list[Array]], Callable[[list[Array]], T]]:
+def stacking(
+    example: T, *, apart: bool = True
+) -> tuple[Callable[..., list[Array]], Callable[[list[Array]], T]]:
     """Functions that pack a tree like `example` into a list, with its scalars stacked, and back."""
     treedef: Any = jax.tree.structure(example)
     kinds: dict[Any, list[int]] = collections.defaultdict(list)
     for i, (owner, aval) in enumerate(_owned(example, ())):
-        kinds[i if aval.shape else (owner, aval.dtype.name)].append(i)
+        kinds[i if aval.shape else (apart and owner, aval.dtype.name)].append(i)
     stacks = list(kinds.values())
 
     def pack(tree: T, are_new: bool = False) -> list[Array]:

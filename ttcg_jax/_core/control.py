@@ -1,7 +1,7 @@
 """Control flow that compiles quickly, and runs cheaply under `vmap` and on an accelerator."""
 
 import collections
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -15,7 +15,6 @@ T = TypeVar("T")
 
 # Scalars are stacked in pieces of this length, the most that XLA computes in one kernel on a CPU.
 _LONGEST_PIECE = 8
-_STACKED_APART: set[type] = set()
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
@@ -81,20 +80,15 @@ def each(function: Callable[[Any], T], stack: Any) -> T:
 
 
 def while_loop(
-    goes_on: Callable[..., Array],
-    body: Callable[..., Any],
-    *carry: Any,
-    hands_on: bool = False,
-    apart: bool = True,
+    goes_on: Callable[..., Array], body: Callable[..., Any], *carry: Any, hands_on: bool = False
 ) -> Any:
     """`lax.while_loop` on several parts, each with its scalars stacked.
 
     Each separate scalar would cost a kernel, to compile and to launch. Under `vmap` a stack is
     batched as a whole, so a scalar that the batch must share belongs in a part of its own. Set
     `hands_on` if the body computes no scalars itself, and only passes on those of inner loops.
-    Unset `apart` if it has no inner loop for the sake of which records should be `stacked_apart`.
     """
-    packs, unpacks = zip(*(stacking(part, apart=apart) for part in carry), strict=True)
+    packs, unpacks = zip(*map(stacking, carry), strict=True)
 
     def packed(carry: Any, are_new: bool) -> Any:
         pairs = zip(packs, carry, strict=True)
@@ -169,20 +163,12 @@ def stacked(scalars: list[Array]) -> Array:
     return lax.platform_dependent(scalars, cpu=in_pieces, default=jnp.stack)
 
 
-def stacked_apart(record: type[T]) -> type[T]:
-    """Give a record stacks of its own, which nested loops can then hand on without a kernel."""
-    _STACKED_APART.add(record)
-    return record
-
-
-def stacking(
-    example: T, *, apart: bool = True
-) -> tuple[Callable[..., list[Array]], Callable[[list[Array]], T]]:
+def stacking(example: T) -> tuple[Callable[..., list[Array]], Callable[[list[Array]], T]]:
     """Functions that pack a tree like `example` into a list, with its scalars stacked, and back."""
     treedef: Any = jax.tree.structure(example)
     kinds: dict[Any, list[int]] = collections.defaultdict(list)
-    for i, (owner, aval) in enumerate(_owned(example, ())):
-        kinds[i if aval.shape else (apart and owner, aval.dtype.name)].append(i)
+    for i, aval in enumerate(map(jax.typeof, jax.tree.leaves(example))):
+        kinds[i if aval.shape else aval.dtype.name].append(i)
     stacks = list(kinds.values())
 
     def pack(tree: T, are_new: bool = False) -> list[Array]:
@@ -197,13 +183,3 @@ def stacking(
         return treedef.unflatten(found[i] for i in sorted(found))
 
     return pack, unpack
-
-
-def _owned(tree: Any, owner: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
-    """Each leaf's type, with the place of the nearest record around it that is `stacked_apart`."""
-
-    def is_apart(node: Any) -> bool:
-        return node is not tree and type(node) in _STACKED_APART
-
-    for place, node in enumerate(jax.tree.leaves(tree, is_leaf=is_apart)):
-        yield from _owned(node, (*owner, place)) if is_apart(node) else [(owner, jax.typeof(node))]

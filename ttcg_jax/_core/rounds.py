@@ -45,10 +45,11 @@ class Run(NamedTuple):
 def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) -> Run:
     """Go on until the state has a status, or the allowance is spent."""
 
-    def goes_on(state: State, notes: Any, allowance: Any) -> Array:
-        return any_member(state.is_active) & is_left(allowance)
+    def goes_on(descent: Descent, rest: Any, notes: Any, allowance: Any) -> Array:
+        return any_member(State(descent, *rest).is_active) & is_left(allowance)
 
-    def one_round(state: State, notes: Any, allowance: Any) -> Any:
+    def one_round(descent: Descent, rest: Any, notes: Any, allowance: Any) -> Any:
+        state = State(descent, *rest)
         state, notes, left = _descend(solver, oracle, Run(state, notes, allowance), watch)
         standing = standing_of(solver, state)
         if solver.measuring is not None:
@@ -56,9 +57,13 @@ def run(solver: Solver, oracle: Oracle, begun: Run, watch: Watch | None = None) 
             # Measuring gets its own allowance, or the descents of a batch could use it all up.
             state, also_left = _measure(solver, oracle, state, standing, allowance)
             left = None if left is None else left + also_left - allowance - 1
-        return _reviewed_in_place(solver, oracle, state, standing), notes, left
+        state = _reviewed_in_place(solver, oracle, state, standing)
+        return state.descent, state[1:], notes, left
 
-    return Run(*while_loop(goes_on, one_round, *begun, hands_on=True))
+    (descent, *rest), notes, allowance = begun
+    carry = descent, tuple(rest), notes, allowance
+    descent, rest, *others = while_loop(goes_on, one_round, *carry, hands_on=True)
+    return Run(State(descent, *rest), *others)
 
 
 def ask(solver: Solver, state: State) -> Vector:
@@ -108,10 +113,13 @@ def _reviewed_in_place(solver: Solver, oracle: Oracle, state: State, standing: S
     """As `reviewed`, but it branches instead of copying the state. That suits a loop of rounds."""
     state = review.at_cap(solver, state, standing)
 
-    def next_round(state: State, standing: Standing) -> Any:
-        return review.next_round(solver, state, standing, oracle), standing
+    def next_round(descent: Descent, rest: Any, standing: Standing) -> Any:
+        state = review.next_round(solver, State(descent, *rest), standing, oracle)
+        return state.descent, state[1:], standing
 
-    return once_if(review.is_due(solver, state, standing), next_round, state, standing)[0]
+    is_due = review.is_due(solver, state, standing)
+    descent, rest, _ = once_if(is_due, next_round, state.descent, state[1:], standing)
+    return State(descent, *rest)
 
 
 def is_left(allowance: Any) -> Any:

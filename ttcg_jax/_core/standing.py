@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ttcg_jax._core import criteria
-from ttcg_jax._core.control import select, stacked_apart, where
+from ttcg_jax._core.control import select, where
 from ttcg_jax._core.descent import stopping
 from ttcg_jax._core.descent.state import BREAKDOWN, SPENT, UNBEGUN
 from ttcg_jax._core.floats import unit_for
@@ -23,7 +23,6 @@ _FIRST_SHIFT = 0.1
 _LEAST_SHIFT = 1e-13
 
 
-@stacked_apart
 class Standing(NamedTuple):
     goal: Array  # the gain that a minimum may leave. It scales with f, and with no variable.
     has_gained: Array  # the round lowered f by more than noise

@@ -21,7 +21,7 @@ def while_any(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -
         if not flag:
             return carry
         carry = body(carry)
-    return while_loop(lambda c: any_member(goes_on(c)), lambda c: (body(c),), carry, apart=False)[0]
+    return while_loop(lambda c: any_member(goes_on(c)), lambda c: (body(c),), carry)[0]
 
 
 def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

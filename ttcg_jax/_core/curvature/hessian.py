@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttcg_jax._core import manual_axes
-from ttcg_jax._core.control import any_member, once_if, select, select_members, stacked_apart, where
+from ttcg_jax._core.control import any_member, once_if, select, select_members, where
 from ttcg_jax._core.curvature import cone
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate
@@ -45,7 +45,6 @@ class Passes(NamedTuple):
     found: Curvature  # by the last complete pass
 
 
-@stacked_apart
 class Hessian(NamedTuple):
     columns: Array  # a row for each product, and spare rows for the last block to run over into
     count: Array  # type: ignore[assignment]  # of the products of this pass

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttcg_jax._core.control import first_of, once_if, select, stacked_apart, where
+from ttcg_jax._core.control import first_of, once_if, select, where
 from ttcg_jax._core.curvature import cone
 from ttcg_jax._core.curvature.interface import BasePoint, Curvature
 from ttcg_jax._core.curvature.linear import Conjugate, System
@@ -46,7 +46,6 @@ _NEARLY_FLAT = 1e-5
 _PATIENCE = 3
 
 
-@stacked_apart
 class Krylov(NamedTuple):
     phase: Array
     probes: Array  # the random products so far
@@ -107,7 +106,15 @@ class Krylov(NamedTuple):
 
     def _if(self, is_due: Array, work: Callable[["Krylov"], "Krylov"]) -> "Krylov":
         """Each piece of work is done in place, so that they share their temporary vectors."""
-        return once_if(is_due, lambda now: (work(now),), self)[0]
+
+        # The tally is stacked apart, since most pieces change only one of the two sets of scalars.
+        def parts(now: Krylov) -> tuple[Any, Conjugate]:
+            return now._replace(iteration=None), now.iteration  # type: ignore[arg-type]
+
+        rest, iteration = once_if(
+            is_due, lambda a, b: parts(work(a._replace(iteration=b))), *parts(self)
+        )
+        return rest._replace(iteration=iteration)
 
     def _survey(self, base: BasePoint) -> Survey:
         first = select(base.has_weights, base.geometry.shared(base.weights), base.x.zeros() + 1)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import select, stacked_apart, where
+from ttcg_jax._core.control import select, where
 from ttcg_jax._core.reduction import largest, reduce_together
 from ttcg_jax._core.vector import Vector
 
@@ -36,7 +36,6 @@ class System(NamedTuple):
     precondition: LinearMap  # about H⁻¹
 
 
-@stacked_apart
 class Tally(NamedTuple):
     """The scalars of the iteration, for the right side b/size."""
 

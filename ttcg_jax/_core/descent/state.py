@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttcg_jax._core.control import stacked_apart, where
+from ttcg_jax._core.control import where
 from ttcg_jax._core.method.restart import QuadraticRun
 from ttcg_jax._core.method.search import Bracket
 from ttcg_jax._core.metrics import Metric
@@ -27,7 +27,6 @@ NEVER = 2**30
 IDLE = 2
 
 
-@stacked_apart
 class Context(NamedTuple):
     """What stays fixed during one descent."""
 
@@ -119,7 +118,6 @@ class Scalars(NamedTuple):
         return self.is_searching | self.origin.unevaluated
 
 
-@stacked_apart
 class Descent(NamedTuple):
     scalars: Scalars
     x: Vector  # the iterate

@@ -16,27 +16,27 @@ FULL = ttcg_jax.methods.ttcg(memory="full")
 SIZE = 320
 
 
-def quadratic(x, matrix, load):
-    return x @ matrix @ x / 2 - load @ x
+def quadratic(x, matrix, centre):
+    return 1 + (x - centre) @ matrix @ (x - centre) / 2
 
 
 def rotated(eigenvalues, seed=0):
-    """A matrix, its axes, and a load."""
+    """A matrix, and a centre."""
     random = np.random.default_rng(seed)
     axes = np.linalg.qr(random.normal(size=(SIZE, SIZE)))[0]
-    return axes * eigenvalues @ axes.T, axes, random.normal(size=SIZE)
+    return axes * eigenvalues @ axes.T, random.normal(size=SIZE)
 
 
 def test_a_learned_matrix_shortens_the_proof_which_can_be_cut_and_go_on():
-    matrix, _, load = rotated(np.geomspace(1e-5, 1, SIZE))
+    matrix, centre = rotated(np.geomspace(1e-5, 1, SIZE))
 
     def solve(start, cap=20_000):
-        return minimize(quadratic, start, (matrix, load), method=FULL, max_evals=cap)
+        return minimize(quadratic, start, (matrix, centre), method=FULL, max_evals=cap)
 
     # The proof takes about 200 products, and 950 with the weights alone.
     whole = solve(np.zeros(SIZE))
     assert whole.success and whole.nhev < 450
-    assert_allclose(whole.fun, -load @ np.linalg.solve(matrix, load) / 2, rtol=1e-9)
+    assert_allclose(whole.fun, 1, rtol=2e-9)
 
     cut = solve(np.zeros(SIZE), int(whole.nfev + whole.nhev // 2))
     assert cut.status == Status.UNVERIFIED
@@ -47,14 +47,14 @@ def test_a_learned_matrix_shortens_the_proof_which_can_be_cut_and_go_on():
 @pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_a_way_down_that_the_descent_never_saw_is_found_under_its_matrix(seed):
-    matrix, _, load = rotated(np.geomspace(1e-3, 1, SIZE), seed)
+    matrix, centre = rotated(np.geomspace(1e-3, 1, SIZE), seed)
 
-    def fun(x, matrix, load):
+    def fun(x, matrix, centre):
         # The two last unknowns start level, and curve down only together.
         a, b = x[-2:]
-        return quadratic(x[:-2], matrix, load) + (a + b) ** 2 + ((a - b) ** 2 - 1e-2) ** 2
+        return quadratic(x[:-2], matrix, centre) + (a + b) ** 2 + ((a - b) ** 2 - 1e-2) ** 2
 
-    res = minimize(fun, np.zeros(SIZE + 2), (matrix, load), method=FULL)
+    res = minimize(fun, np.zeros(SIZE + 2), (matrix, centre), method=FULL)
     assert res.success
     assert_allclose(abs(res.x[-1] - res.x[-2]), 0.1, rtol=0.1)
 

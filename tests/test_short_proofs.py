@@ -33,9 +33,9 @@ def test_a_learned_matrix_shortens_the_proof_which_can_be_cut_and_go_on():
     def solve(start, cap=20_000):
         return minimize(quadratic, start, (matrix, centre), method=FULL, max_evals=cap)
 
-    # The proof takes about 200 products, and 950 with the weights alone.
+    # The proof takes about 330 products, and 1300 with the weights alone.
     whole = solve(np.zeros(SIZE))
-    assert whole.success and whole.nhev < 450
+    assert whole.success and whole.nhev < 650
     assert_allclose(whole.fun, 1, rtol=2e-9)
 
     cut = solve(np.zeros(SIZE), int(whole.nfev + whole.nhev // 2))

@@ -251,7 +251,7 @@ def _curvature(solver: Solver, state: State, base: BasePoint, measured: Array) -
 def _budget(solver: Solver, following: RoundStart) -> Array:
     """A learned metric goes stale, and a new one is worth a share of the work so far."""
     nit = following.nit
-    if solver.polishes:  # which is worth such a share too
+    if solver.polishes:  # that may converge slowly, so it gets such a share too
         most = jnp.minimum(nit + (nit >> 1) + _LEAST_POLISH, NEVER)
         return where(verdict.suspects_a_symmetry(following), most, NEVER)
     if solver.setup is not None:

@@ -117,7 +117,7 @@ def _has_settled(
     forecast = now.bracket.step * turn.slope * (-0.5 * context.per_unit)
     # Without full memory, the next step gains only a small part of what is left.
     gain = forecast * (turn.scale if solver.traits.is_self_scaled else now.nit.astype(solver.dtype))
-    if solver.polishes:  # its descents have a budget only for that
+    if solver.polishes:  # only a descent that polishes then has a budget
         gain *= where(context.budget < NEVER, solver.scalar(_POLISHED), 1)
     is_idle = now.progress.wait >= IDLE
     is_little = is_negligible(solver, context, now.origin.value, seen.norm, gain, is_idle)

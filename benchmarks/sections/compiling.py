@@ -55,16 +55,19 @@ def _measure(case: Case, repeats: int) -> Row:
     return {f"{name}_seconds": min(seconds) for name, seconds in times.items()}
 
 
-def _on_real_jobs(settings: Settings) -> Row:
-    """The geometric mean of each solve's time."""
+def _on_real_jobs(settings: Settings) -> list[Row]:
+    """One row with the geometric mean of each solve's time; or none, if no job was measured."""
     records = Records(settings.out / "compiling_jobs.csv")
-    jobs = [job for name in sets.REAL_JOBS for job in sets.load(name, quick=False).values()]
-    for job in jobs:
-        if settings.measure and not settings.quick and not records.select(problem=job.name):
-            records.add({"problem": job.name} | _measure(job, REPEATS_OF_A_JOB))
+    if settings.measure and not settings.quick:
+        jobs = (job for name in sets.REAL_JOBS for job in sets.load(name, quick=False).values())
+        for job in jobs:
+            if not records.select(problem=job.name):
+                records.add({"problem": job.name} | _measure(job, REPEATS_OF_A_JOB))
+    if not records.rows:
+        return []
     columns = [f"{name}_seconds" for name in SOLVES]
     means = {column: geometric_mean(row[column] for row in records.rows) for column in columns}
-    return {"problem": f"{len(records.rows)} real jobs", "n": None} | means
+    return [{"problem": f"{len(records.rows)} real jobs", "n": None} | means]
 
 
 def run(settings: Settings) -> Findings:
@@ -74,8 +77,7 @@ def run(settings: Settings) -> Findings:
         if settings.measure and not records.select(**key):
             records.add(key | _measure(case, 1 if settings.quick else REPEATS))
     lines, targets = [], []
-    on_jobs = _on_real_jobs(settings)
-    for row in records.rows + [on_jobs] * bool(on_jobs["optax_seconds"]):
+    for row in records.rows + _on_real_jobs(settings):
         for name, test in TESTS.items():
             ours, peer = row[f"{name}_seconds"], row["optax_seconds"]
             lines.append([row["problem"], test, *map(figure, (row["n"], ours, peer, ours / peer))])
